@@ -1,0 +1,121 @@
+# make                  the command, the peers, libflowcache and the example, in build/
+# make check            all tests; installs the packages that it lacks
+# make demo             a slow disk with and without a warm cache
+# make lint             formatting and static analysis
+# make format           rewrites the C code in the project's format
+#
+# BUILD=DIR builds elsewhere. SANITIZE=address,undefined and WERROR=1 do what they say.
+
+BUILD ?= build
+CFLAGS ?= -O2 -g
+PKG_CONFIG ?= pkg-config
+PYTHON ?= /usr/bin/python3
+JOBS ?= $(shell nproc)
+
+LIBRARIES := liburcu-memb liburcu-cds liburing libnbd jansson inih libxxhash
+WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wstrict-prototypes \
+	-Wmissing-prototypes -Wundef -Wvla $(if $(WERROR),-Werror)
+SANITIZERS := $(if $(SANITIZE),-fsanitize=$(SANITIZE) -fno-sanitize-recover=all \
+	-fno-omit-frame-pointer)
+LANGUAGE = -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -I. -Ipeers/client/include \
+	$(shell $(PKG_CONFIG) --silence-errors --cflags $(LIBRARIES)) $(CPPFLAGS)
+COMPILE = $(CC) $(LANGUAGE) $(WARNINGS) $(SANITIZERS) -pthread -fPIC \
+	-fno-semantic-interposition $(CFLAGS)
+LINK = $(CC) $(SANITIZERS) -pthread $(CFLAGS) -Wl,--as-needed $(LDFLAGS)
+LDLIBS = $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
+
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
+
+# Everything below tools/ goes into one archive, from which each program takes what it uses.
+ARCHIVE := $(BUILD)/obj/internal.a
+LAYERS := $(call objects,xtypes/*.c xseg/*.c cached/*.c cached/*/*.c peers/*/*.c peers/*/*/*.c)
+COMMAND := $(BUILD)/bin/flowcache
+PEER := $(BUILD)/libexec/flowcache/flowcache-peer
+SONAME := libflowcache.so.0
+LIBRARY := $(BUILD)/lib/libflowcache.so
+EXAMPLE := $(BUILD)/bin/flowcache-example
+
+# Each folder of tests/unit is one program. Each file of tests/clients is one, on libflowcache.
+UNIT_TESTS := $(patsubst tests/unit/%/,$(BUILD)/tests/unit-%,$(wildcard tests/unit/*/))
+TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/clients/*.c))
+
+C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
+
+.PHONY: all libraries check check-unit check-e2e test-programs demo format clean
+.DELETE_ON_ERROR:
+.SECONDARY:
+.SECONDEXPANSION:
+
+all: $(COMMAND) $(PEER) $(LIBRARY) $(EXAMPLE)
+
+libraries:
+	@$(PKG_CONFIG) --exists $(LIBRARIES) || tools/packages --list build
+
+$(BUILD)/obj/%.o: %.c GNUmakefile | libraries
+	@mkdir -p $(@D)
+	@echo "  CC  $<"
+	@$(COMPILE) -MMD -MP -c $< -o $@
+
+$(ARCHIVE): $(LAYERS)
+	@rm -f $@
+	@$(AR) qcs $@ $^
+
+define link
+@mkdir -p $(@D)
+@echo "  LD  $@"
+@$(LINK) -o $@ $(filter %.o %.a,$^) $(1)
+endef
+
+$(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c) $(ARCHIVE)
+	$(call link,$(LDLIBS))
+
+$(PEER): $(call objects,tools/peer/*.c) $(ARCHIVE)
+	$(call link,$(LDLIBS))
+
+EXPORTS := peers/client/libflowcache.map
+SHARED := -shared -Wl,-soname,$(SONAME) -Wl,--version-script=$(EXPORTS) \
+	$(if $(SANITIZE),,-Wl,--no-undefined)
+$(BUILD)/lib/$(SONAME): $(call objects,peers/client/api/*.c) $(ARCHIVE) $(EXPORTS)
+	$(call link,$(SHARED))
+
+$(LIBRARY): $(BUILD)/lib/$(SONAME)
+	@ln -sf $(SONAME) $@
+
+WITH_LIBRARY := -L$(BUILD)/lib -lflowcache -Wl,-rpath,'$$ORIGIN/../lib'
+$(EXAMPLE): $(BUILD)/obj/tools/example.o $(LIBRARY)
+	$(call link,$(WITH_LIBRARY))
+
+$(TEST_CLIENTS): $(BUILD)/tests/%: $(BUILD)/obj/tests/clients/%.o $(LIBRARY)
+	$(call link,$(WITH_LIBRARY))
+
+$(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/$$*/*.c) $(ARCHIVE)
+	$(call link,$(LDLIBS) $(shell $(PKG_CONFIG) --libs check))
+
+test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS)
+
+# The packages come first, in a make of their own, because the build asks pkg-config about them.
+check:
+	@tools/packages build test
+	@$(MAKE) --no-print-directory -j$(JOBS) test-programs
+	@$(MAKE) --no-print-directory check-unit check-e2e
+
+check-unit: $(UNIT_TESTS)
+	@set -e; for test in $^; do $$test; done
+
+check-e2e: test-programs
+	@FLOWCACHE_BUILD=$(abspath $(BUILD)) $(PYTHON) -B -m pytest -q -p no:cacheprovider \
+		tests/e2e $(PYTEST_FLAGS)
+
+demo:
+	@tools/packages build demo
+	@$(MAKE) --no-print-directory -j$(JOBS) all
+	@tools/demo $(COMMAND)
+
+format:
+	clang-format -i $(C_FILES)
+
+clean:
+	rm -rf $(BUILD)
+
+-include tools/lint.mk
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
