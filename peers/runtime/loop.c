@@ -1,0 +1,281 @@
+#include "peers/runtime/loop.h"
+
+#include <limits.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "peers/runtime/clock.h"
+#include "peers/runtime/patience.h"
+#include "xseg/order.h"
+
+enum {
+	EVENTS = 128,
+	POLLERS = 16
+};
+
+/* While only rings are busy, descriptors are looked at this often: it takes a system call. */
+#define DESCRIPTOR_INTERVAL (30 * MICROSECOND)
+/* They are looked at on every turn for this long after one was ready. */
+#define DESCRIPTORS_STAY_HOT (200 * MICROSECOND)
+
+struct loop {
+	int epoll;
+	bool stopping;
+	uint64_t now, patience;
+	uint64_t last_look, last_ready; /* at descriptors */
+
+	struct epoll_event events[EVENTS];
+	int event_count;
+
+	struct loop_poller *pollers[POLLERS]; /* with gaps */
+	unsigned poller_count;
+
+	struct cds_list_head timers;
+	uint64_t earliest; /* no timer is due before this */
+
+	struct loop_watch posted;
+	pthread_mutex_t tasks_lock;
+	struct cds_list_head tasks;
+};
+
+static void run_tasks(struct loop_watch *watch, uint32_t events)
+{
+	struct loop *const loop = container_of(watch, struct loop, posted);
+	struct loop_task *task, *next;
+	CDS_LIST_HEAD(tasks);
+	eventfd_t count;
+
+	(void)events;
+	if (eventfd_read(watch->fd, &count))
+		return;
+	pthread_mutex_lock(&loop->tasks_lock);
+	cds_list_splice(&loop->tasks, &tasks);
+	CDS_INIT_LIST_HEAD(&loop->tasks);
+	pthread_mutex_unlock(&loop->tasks_lock);
+	cds_list_for_each_entry_safe(task, next, &tasks, link)
+		task->run(task);
+}
+
+void loop_post(struct loop *loop, struct loop_task *task)
+{
+	pthread_mutex_lock(&loop->tasks_lock);
+	const int status = cds_list_empty(&loop->tasks) ? eventfd_write(loop->posted.fd, 1) : 0;
+
+	xassert(!status);
+	cds_list_add_tail(&task->link, &loop->tasks);
+	pthread_mutex_unlock(&loop->tasks_lock);
+}
+
+int loop_create(struct loop **loop, struct error *error)
+{
+	struct loop *const made = xzalloc(sizeof(*made));
+
+	CDS_INIT_LIST_HEAD(&made->timers);
+	CDS_INIT_LIST_HEAD(&made->tasks);
+	pthread_mutex_init(&made->tasks_lock, NULL);
+	made->earliest = NEVER;
+	made->now = clock_now();
+	made->posted.ready = run_tasks;
+	made->posted.fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+	made->epoll = made->posted.fd < 0 ? -1 : epoll_create1(EPOLL_CLOEXEC);
+	const int status = made->epoll < 0 ? -errno : loop_watch(made, &made->posted, EPOLLIN);
+
+	if (status) {
+		loop_destroy(made);
+		return error_with(error, status, "cannot make an event loop");
+	}
+	*loop = made;
+	return 0;
+}
+
+void loop_destroy(struct loop *loop)
+{
+	if (!loop)
+		return;
+	if (loop->posted.fd >= 0)
+		close(loop->posted.fd);
+	if (loop->epoll >= 0)
+		close(loop->epoll);
+	pthread_mutex_destroy(&loop->tasks_lock);
+	free(loop);
+}
+
+void loop_stop(struct loop *loop)
+{
+	loop->stopping = true;
+}
+
+uint64_t loop_now(const struct loop *loop)
+{
+	return loop->now;
+}
+
+int loop_watch(struct loop *loop, struct loop_watch *watch, uint32_t events)
+{
+	struct epoll_event event = { .events = events, .data.ptr = watch };
+
+	if (watch->registered && watch->events == events)
+		return 0;
+	if (epoll_ctl(loop->epoll, watch->registered ? EPOLL_CTL_MOD : EPOLL_CTL_ADD, watch->fd,
+		      &event))
+		return -errno;
+	watch->registered = true;
+	watch->events = events;
+	return 0;
+}
+
+void loop_unwatch(struct loop *loop, struct loop_watch *watch)
+{
+	if (!watch->registered)
+		return;
+	watch->registered = false;
+	/* A library may have closed its descriptor already, which took it out of the set. */
+	if (epoll_ctl(loop->epoll, EPOLL_CTL_DEL, watch->fd, NULL))
+		xassert(errno == EBADF || errno == ENOENT || errno == EPERM);
+	for (int i = 0; i < loop->event_count; i++)
+		if (loop->events[i].data.ptr == watch)
+			loop->events[i].data.ptr = NULL;
+}
+
+void loop_timer_set(struct loop *loop, struct loop_timer *timer, uint64_t due)
+{
+	if (timer->pending)
+		cds_list_del(&timer->link);
+	timer->pending = due != NEVER;
+	timer->due = due;
+	if (timer->pending)
+		cds_list_add_tail(&timer->link, &loop->timers);
+	loop->earliest = min_u64(loop->earliest, due);
+}
+
+static void fire_timers(struct loop *loop)
+{
+	CDS_LIST_HEAD(unseen);
+
+	/* One at a time, since a timer that fires may cancel or free any other. */
+	cds_list_splice(&loop->timers, &unseen);
+	CDS_INIT_LIST_HEAD(&loop->timers);
+	loop->earliest = NEVER;
+	while (!cds_list_empty(&unseen)) {
+		struct loop_timer *const timer =
+			cds_list_entry(unseen.next, struct loop_timer, link);
+		const bool due = timer->due <= loop->now;
+
+		loop_timer_set(loop, timer, due ? NEVER : timer->due);
+		if (due)
+			timer->fire(timer);
+	}
+}
+
+void loop_add_poller(struct loop *loop, struct loop_poller *poller)
+{
+	unsigned gap = 0;
+
+	while (gap < loop->poller_count && loop->pollers[gap])
+		gap++;
+	xassert(gap < POLLERS);
+	loop->pollers[gap] = poller;
+	loop->poller_count += gap == loop->poller_count;
+}
+
+void loop_remove_poller(struct loop *loop, struct loop_poller *poller)
+{
+	for (unsigned i = 0; i < loop->poller_count; i++)
+		if (loop->pollers[i] == poller)
+			loop->pollers[i] = NULL;
+}
+
+static void collect_events(struct loop *loop, int timeout_ms)
+{
+	loop->event_count = epoll_wait(loop->epoll, loop->events, EVENTS, timeout_ms);
+	if (loop->event_count < 0) {
+		xassert(errno == EINTR);
+		loop->event_count = 0;
+	}
+}
+
+static bool dispatch_events(struct loop *loop)
+{
+	const bool any = loop->event_count > 0;
+
+	for (int i = 0; i < loop->event_count; i++) {
+		struct loop_watch *const watch = loop->events[i].data.ptr;
+
+		if (watch)
+			watch->ready(watch, loop->events[i].events);
+	}
+	loop->event_count = 0;
+	loop->last_look = loop->now;
+	if (any)
+		loop->last_ready = loop->now;
+	return any;
+}
+
+static bool run_pollers(struct loop *loop)
+{
+	bool busy = false;
+
+	for (unsigned i = 0; i < loop->poller_count; i++)
+		if (loop->pollers[i])
+			busy |= loop->pollers[i]->poll(loop->pollers[i]);
+	return busy;
+}
+
+static void sleep_until_needed(struct loop *loop)
+{
+	bool quiet = true;
+
+	for (unsigned i = 0; i < loop->poller_count; i++)
+		if (loop->pollers[i] && loop->pollers[i]->arm)
+			quiet &= loop->pollers[i]->arm(loop->pollers[i]);
+	if (quiet)
+		collect_events(loop, (int)min_u64(div_round_up(excess(loop->earliest, loop->now),
+							       MILLISECOND),
+						  INT_MAX));
+	for (unsigned i = 0; i < loop->poller_count; i++)
+		if (loop->pollers[i] && loop->pollers[i]->disarm)
+			loop->pollers[i]->disarm(loop->pollers[i]);
+}
+
+static bool descriptors_due(const struct loop *loop)
+{
+	return loop->now - loop->last_ready < DESCRIPTORS_STAY_HOT ||
+	       loop->now - loop->last_look >= DESCRIPTOR_INTERVAL;
+}
+
+void loop_run(struct loop *loop)
+{
+	uint64_t idle_since = 0;
+	bool busy = true;
+
+	for (loop->stopping = false; !loop->stopping;) {
+		const bool was_busy = busy;
+
+		loop->now = clock_now();
+		if (was_busy)
+			idle_since = loop->now;
+		busy = loop->now >= loop->earliest;
+		if (busy) {
+			fire_timers(loop);
+		} else if (loop->now - idle_since > loop->patience) {
+			sleep_until_needed(loop);
+			loop->now = clock_now();
+			loop->patience = patience_after(loop->patience, loop->now - idle_since);
+			busy = true;
+			dispatch_events(loop);
+		} else if (descriptors_due(loop)) {
+			collect_events(loop, 0);
+			busy = dispatch_events(loop);
+		}
+		/* Twice, so that a request between co-hosted peers is answered within the turn. */
+		if (run_pollers(loop)) {
+			run_pollers(loop);
+			busy = true;
+		}
+		if (!busy)
+			xseg_relax();
+	}
+}

@@ -1,0 +1,54 @@
+/* What an instance is started with: defaults, then the configuration file, then flags. */
+#ifndef PEERS_RUNTIME_SETTINGS_H
+#define PEERS_RUNTIME_SETTINGS_H
+
+#include "cached/rules.h"
+#include "peers/runtime/instance.h"
+#include "peers/runtime/log.h"
+
+#define SETTINGS_MEMORY_LEAST (4 * MIB)
+
+struct settings {
+	uint64_t memory;	/* bytes for buckets and index; 0 to size it from the host */
+	unsigned workers;	/* 0 to choose from the host */
+	char *store;		/* an absolute path or a URI; NULL for the instance's own */
+	uint64_t store_timeout; /* how long a request waits for an unreachable store */
+	bool isolate;
+	enum log_level log_level;
+	struct rules *rules; /* namespaces, and the file's flows; never NULL */
+};
+
+/* One key of the file's [instance] section, which is also a flag of `up` and of the peers. */
+struct setting {
+	const char *name;
+	const char *argument; /* "SIZE"; NULL for a switch, whose flag takes no value */
+	const char *help;
+	int (*set)(struct settings *settings, const char *value, struct error *error);
+};
+
+/* Ends with a null name. */
+extern const struct setting settings_table[];
+
+void settings_init(struct settings *settings);
+void settings_destroy(struct settings *settings);
+
+/* An unknown key's error names the nearest known one. */
+int settings_set(struct settings *settings, const char *key, const char *value,
+		 struct error *error);
+/* Reads a configuration file, all or nothing. An error names the file and the line. */
+int settings_load(struct settings *settings, const char *path, struct error *error);
+
+/* A size, or a share of the memory that the host and its cgroup allow; within the limits. */
+int settings_parse_memory(const char *text, uint64_t *bytes, struct error *error);
+/* The budget to use: the one that was set, else one that suits the host, cgroup and /dev/shm. */
+uint64_t settings_memory(const struct settings *settings);
+/*
+ * Refuses a budget that the host, the cgroup or /dev/shm cannot hold beside the segment.
+ * `held` is how much of /dev/shm the instance has already.
+ */
+int settings_check_memory(uint64_t memory, uint64_t held, struct error *error);
+unsigned settings_default_workers(void);
+/* The store to use. The caller frees it. */
+char *settings_store(const struct settings *settings, const struct instance *instance);
+
+#endif
