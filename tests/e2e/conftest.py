@@ -1,0 +1,74 @@
+"""The fixtures of the end-to-end tests. harness.py has what they return."""
+
+import contextlib
+import faulthandler
+import os
+import signal
+import sys
+import threading
+
+import pytest
+
+pytest.register_assert_rewrite("harness")
+
+import harness  # noqa: E402
+
+HANG_SECONDS = float(os.environ.get("HANG_SECONDS", "120"))
+
+
+def pytest_configure():
+    harness.adopt_orphans()
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    report = (yield).get_result()
+    item.has_failed = getattr(item, "has_failed", False) or report.failed
+
+
+@contextlib.contextmanager
+def watchdog(rig):
+    """Python handles no signal while it is inside libnbd, so a thread ends the servers too."""
+
+    def fail(*_):
+        pytest.fail(f"hung for {HANG_SECONDS:g} s")
+
+    def bark():
+        faulthandler.dump_traceback(sys.__stderr__)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGALRM)
+        rig.break_hang()
+
+    previous = signal.signal(signal.SIGALRM, fail)
+    timer = threading.Timer(HANG_SECONDS, bark)
+    timer.start()
+    faulthandler.dump_traceback_later(HANG_SECONDS + 60, exit=True, file=sys.__stderr__)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+        timer.cancel()
+        timer.join()
+        signal.signal(signal.SIGALRM, previous)
+
+
+@pytest.fixture(autouse=True)
+def rig(request):
+    """A directory, with images, stores and further instances on demand."""
+    made = harness.Rig()
+    with watchdog(made):
+        yield made
+    with watchdog(made):
+        problems = made.close(gently=not request.node.has_failed)
+    assert not problems, "\n".join(problems)
+
+
+@pytest.fixture
+def fc(rig):
+    """An instance that is not yet up."""
+    return rig.instance()
+
+
+@pytest.fixture
+def running(fc):
+    """An instance that is up, with 64M of memory."""
+    return fc.up()
