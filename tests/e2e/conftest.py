@@ -29,11 +29,13 @@ def pytest_runtest_makereport(item):
 @contextlib.contextmanager
 def watchdog(rig):
     """Python handles no signal while it is inside libnbd, so a thread ends the servers too."""
+    barked = threading.Event()
 
     def fail(*_):
         pytest.fail(f"hung for {HANG_SECONDS:g} s")
 
     def bark():
+        barked.set()
         faulthandler.dump_traceback(sys.__stderr__)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGALRM)
         rig.break_hang()
@@ -49,16 +51,23 @@ def watchdog(rig):
         timer.cancel()
         timer.join()
         signal.signal(signal.SIGALRM, previous)
+    # What the handler raises is lost if another exception is on its way through pytest.
+    if barked.is_set():
+        fail()
 
 
 @pytest.fixture(autouse=True)
 def rig(request):
     """A directory, with images, stores and further instances on demand."""
     made = harness.Rig()
-    with watchdog(made):
-        yield made
-    with watchdog(made):
-        problems = made.close(gently=not request.node.has_failed)
+    gently = False
+    try:
+        with watchdog(made):
+            yield made
+        gently = not request.node.has_failed
+    finally:
+        with watchdog(made):
+            problems = made.close(gently)
     assert not problems, "\n".join(problems)
 
 
