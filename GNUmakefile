@@ -66,10 +66,10 @@ define link
 @$(LINK) -o $@ $(filter %.o %.a,$^) $(1)
 endef
 
-$(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c) $(ARCHIVE)
+$(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c tools/common/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS))
 
-$(PEER): $(call objects,tools/peer/*.c) $(ARCHIVE)
+$(PEER): $(call objects,tools/peer/*.c tools/common/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS))
 
 EXPORTS := peers/client/libflowcache.map
