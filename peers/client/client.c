@@ -10,6 +10,7 @@
 
 #define OPEN_PATIENCE (3 * SECOND)
 #define OPEN_RETRY (10 * MILLISECOND)
+#define GIVE_UP_INTERVAL (100 * MILLISECOND)
 
 /* Looks at the rings between two looks at the clock. */
 enum {
@@ -235,9 +236,12 @@ int client_finish_call(struct client *client, struct client_call *call, uint64_t
 		       uint64_t *value)
 {
 	const uint64_t deadline = clock_deadline(timeout);
+	const uint64_t longest_wait = client->give_up ? GIVE_UP_INTERVAL : NEVER;
 
 	for (uint64_t now; !call->answered && (now = clock_now()) < deadline;)
-		client_wait(client, deadline - now);
+		if (!client_wait(client, min_u64(deadline - now, longest_wait)) &&
+		    client->give_up && client->give_up(client))
+			break;
 	if (value)
 		*value = call->value;
 	if (!call->answered) {

@@ -27,6 +27,8 @@ struct client {
 	unsigned workers;
 	uint64_t patience;
 	struct client_call *unfinished; /* calls that timed out */
+	/* Optional; asked now and then while a call waits. True ends the call as a timeout does. */
+	bool (*give_up)(struct client *client);
 };
 
 /* If the segment is full, blocks for a few seconds in case a dead client's port is reclaimed. */
