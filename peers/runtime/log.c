@@ -13,6 +13,8 @@ enum {
 	LINES_PER_WINDOW = 20
 };
 
+const char *const log_level_names[] = { "error", "warning", "info", "debug" };
+
 static const char *process_name = "flowcache";
 static enum log_level most_verbose = LOG_LEVEL_INFO;
 static pthread_mutex_t sites_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -44,7 +46,6 @@ static bool admit(struct log_site *site, unsigned *dropped)
 
 void log_write(struct log_site *site, enum log_level level, const char *format, ...)
 {
-	static const char *const levels[] = { "error", "warning", "info", "debug" };
 	const int saved_errno = errno;
 	const time_t now = time(NULL);
 	char text[1024], stamp[32] = "", note[48] = "";
@@ -64,7 +65,7 @@ void log_write(struct log_site *site, enum log_level level, const char *format, 
 		stamp[0] = '\0';
 	if (dropped)
 		format_into(note, sizeof(note), " (%u more like it)", dropped);
-	fprintf(stderr, "%s %s %s: %s%s\n", stamp, process_name, levels[level], printable.text,
-		note);
+	fprintf(stderr, "%s %s %s: %s%s\n", stamp, process_name, log_level_names[level],
+		printable.text, note);
 	errno = saved_errno;
 }

@@ -11,6 +11,8 @@ enum log_level {
 	LOG_LEVEL_DEBUG
 };
 
+extern const char *const log_level_names[LOG_LEVEL_DEBUG + 1];
+
 /* Call before starting threads. `process` starts every line, and must outlive them. */
 void log_configure(const char *process, enum log_level level);
 
