@@ -1,4 +1,9 @@
-/* What an instance is started with: defaults, then the configuration file, then flags. */
+/*
+ * What an instance is started with: defaults, then the configuration file, then flags.
+ *
+ * Whoever starts peers passes on `store`, the budget and the number of workers as resolved here,
+ * not as typed: a peer may have another working directory, and sees less room in /dev/shm.
+ */
 #ifndef PEERS_RUNTIME_SETTINGS_H
 #define PEERS_RUNTIME_SETTINGS_H
 
@@ -7,6 +12,7 @@
 #include "peers/runtime/log.h"
 
 #define SETTINGS_MEMORY_LEAST (4 * MIB)
+#define SETTINGS_MEMORY_MOST (8192 * GIB)
 
 struct settings {
 	uint64_t memory;	/* bytes for buckets and index; 0 to size it from the host */
@@ -32,7 +38,12 @@ extern const struct setting settings_table[];
 void settings_init(struct settings *settings);
 void settings_destroy(struct settings *settings);
 
-/* An unknown key's error names the nearest known one. */
+/* Returns NULL for an unknown key, with the nearest known one in the error. */
+const struct setting *settings_find(const char *key, struct error *error);
+/*
+ * Leaves the settings as they were on failure. A switch takes NULL for "on". A relative store is
+ * resolved against the working directory.
+ */
 int settings_set(struct settings *settings, const char *key, const char *value,
 		 struct error *error);
 /* Reads a configuration file, all or nothing. An error names the file and the line. */
@@ -42,6 +53,8 @@ int settings_load(struct settings *settings, const char *path, struct error *err
 int settings_parse_memory(const char *text, uint64_t *bytes, struct error *error);
 /* The budget to use: the one that was set, else one that suits the host, cgroup and /dev/shm. */
 uint64_t settings_memory(const struct settings *settings);
+/* That default, for an instance that has `held` bytes of /dev/shm already, as after a crash. */
+uint64_t settings_default_memory(uint64_t held);
 /*
  * Refuses a budget that the host, the cgroup or /dev/shm cannot hold beside the segment.
  * `held` is how much of /dev/shm the instance has already.
@@ -50,5 +63,7 @@ int settings_check_memory(uint64_t memory, uint64_t held, struct error *error);
 unsigned settings_default_workers(void);
 /* The store to use. The caller frees it. */
 char *settings_store(const struct settings *settings, const struct instance *instance);
+/* Whether a store, as typed, is a path that depends on the directory it is read from. */
+bool settings_store_is_relative(const char *store);
 
 #endif

@@ -1,0 +1,221 @@
+#include "peers/runtime/settings.h"
+
+#include <ctype.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/runtime/settings_host.h"
+#include "xtypes/spelling.h"
+
+#define LETTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
+
+static int set_memory(struct settings *settings, const char *value, struct error *error)
+{
+	if (!same_word(value, "auto"))
+		return settings_parse_memory(value, &settings->memory, error);
+	settings->memory = 0;
+	return 0;
+}
+
+static int set_workers(struct settings *settings, const char *value, struct error *error)
+{
+	uint64_t workers = 0;
+
+	if (!same_word(value, "auto") && parse_count(value, 1, XSEG_WORKERS_MAX, &workers, error))
+		return error_code(error);
+	settings->workers = (unsigned)workers;
+	return 0;
+}
+
+/* Of the scheme, if this is a URI; else 0. */
+static size_t scheme_length(const char *store)
+{
+	const size_t length = strspn(store, LETTERS "0123456789+-");
+
+	return strncmp(store + length, "://", 3) ? 0 : length;
+}
+
+bool settings_store_is_relative(const char *store)
+{
+	return *store && *store != '/' && strncmp(store, "~/", 2) != 0 && !scheme_length(store);
+}
+
+/* Drops "." and needless slashes. ".." stays: it may follow a symbolic link. */
+static void tidy_path(char *path)
+{
+	char *end = path;
+
+	for (const char *part = path; *(part += strspn(part, "/"));) {
+		const size_t length = strcspn(part, "/");
+
+		if (length != 1 || *part != '.') {
+			*end++ = '/';
+			memmove(end, part, length);
+			end += length;
+		}
+		part += length;
+	}
+	end[end == path] = '\0';
+}
+
+static int resolve_path(const char *typed, char **path, struct error *error)
+{
+	const char *const home = getenv("HOME");
+	char directory[PATH_MAX] = "";
+
+	if (settings_store_is_relative(typed) && !getcwd(directory, sizeof(directory)))
+		return error_errno(error, "cannot find the working directory");
+	if (strncmp(typed, "~/", 2) != 0)
+		*path = xformat("%s/%s", directory, typed);
+	else if (home && *home == '/')
+		*path = xformat("%s/%s", home, typed + 2);
+	else
+		return error_set(error, -EINVAL, "HOME is not set, so write the path without '~'");
+	tidy_path(*path);
+	return 0;
+}
+
+static int set_store(struct settings *settings, const char *value, struct error *error)
+{
+	const size_t scheme = scheme_length(value);
+	char *store;
+
+	if (!*value)
+		return error_set(error, -EINVAL, "it is empty; give a directory or a URI");
+	if (scheme)
+		store = xstrdup(value);
+	else if (resolve_path(value, &store, error))
+		return error_code(error);
+	for (size_t i = 0; i < scheme; i++)
+		store[i] = (char)tolower((unsigned char)store[i]);
+	if (strlen(store) >= PATH_MAX) {
+		free(store);
+		return error_set(error, -ENAMETOOLONG, "it is longer than the limit of %d bytes",
+				 PATH_MAX - 1);
+	}
+	free(settings->store);
+	settings->store = store;
+	return 0;
+}
+
+static int set_store_timeout(struct settings *settings, const char *value, struct error *error)
+{
+	return parse_time(value, &settings->store_timeout, error);
+}
+
+static int set_isolate(struct settings *settings, const char *value, struct error *error)
+{
+	return parse_switch(value ? value : "on", &settings->isolate, error);
+}
+
+static int set_log_level(struct settings *settings, const char *value, struct error *error)
+{
+	struct spelling spelling = { .typed = value };
+
+	for (enum log_level level = 0; level <= LOG_LEVEL_DEBUG; level++) {
+		if (same_word(value, log_level_names[level])) {
+			settings->log_level = level;
+			return 0;
+		}
+		spelling_offer(&spelling, log_level_names[level]);
+	}
+	return spelling_refuse(&spelling, "level", error);
+}
+
+const struct setting settings_table[] = {
+	{ "memory", "SIZE", "budget for data and index (default: a quarter of the host's)",
+	  set_memory },
+	{ "workers", "N", "threads that serve the cache (default: 1 to 4, by cores)", set_workers },
+	{ "store", "URI", "where volumes are kept (default: in the instance's directory)",
+	  set_store },
+	{ "store-timeout", "TIME", "how long a miss waits for an unreachable store (default: 1m)",
+	  set_store_timeout },
+	{ "isolate", NULL, "give each peer a process of its own", set_isolate },
+	{ "log-level", "LEVEL", "error, warning, info (the default) or debug", set_log_level },
+	{ NULL, NULL, NULL, NULL },
+};
+
+void settings_init(struct settings *settings)
+{
+	*settings = (struct settings){ .store_timeout = 60 * SECOND,
+				       .log_level = LOG_LEVEL_INFO,
+				       .rules = rules_create() };
+}
+
+void settings_destroy(struct settings *settings)
+{
+	free(settings->store);
+	rules_destroy(settings->rules);
+}
+
+const struct setting *settings_find(const char *key, struct error *error)
+{
+	struct spelling spelling = { .typed = key };
+
+	for (const struct setting *setting = settings_table; setting->name; setting++) {
+		if (same_word(key, setting->name))
+			return setting;
+		spelling_offer(&spelling, setting->name);
+	}
+	spelling_refuse(&spelling, "key", error);
+	return NULL;
+}
+
+int settings_set(struct settings *settings, const char *key, const char *value, struct error *error)
+{
+	const struct setting *const setting = settings_find(key, error);
+
+	if (!setting)
+		return error_code(error);
+	xassert(value || !setting->argument);
+	return setting->set(settings, value, error) ? error_wrap(error, "%s", setting->name) : 0;
+}
+
+int settings_parse_memory(const char *text, uint64_t *bytes, struct error *error)
+{
+	struct amount amount;
+
+	if (parse_amount(text, &amount, error))
+		return error_code(error);
+	const uint64_t size =
+		amount.share ? round_down(amount_of(amount, host_memory(0).allowed), 4 * KIB)
+			     : amount.value;
+
+	if (size < SETTINGS_MEMORY_LEAST || size > SETTINGS_MEMORY_MOST)
+		return error_set(error, -ERANGE, "'%s' is too %s: the budget is from %s to %s",
+				 text, size < SETTINGS_MEMORY_LEAST ? "small" : "large",
+				 format_size(SETTINGS_MEMORY_LEAST).text,
+				 format_size(SETTINGS_MEMORY_MOST).text);
+	*bytes = size;
+	return 0;
+}
+
+uint64_t settings_default_memory(uint64_t held)
+{
+	const struct host_memory host = host_memory(held);
+
+	return host_default_budget(&host);
+}
+
+uint64_t settings_memory(const struct settings *settings)
+{
+	return settings->memory ? settings->memory : settings_default_memory(0);
+}
+
+int settings_check_memory(uint64_t memory, uint64_t held, struct error *error)
+{
+	const struct host_memory host = host_memory(held);
+
+	return host_check_budget(&host, memory, error);
+}
+
+unsigned settings_default_workers(void)
+{
+	return host_default_workers(host_cores());
+}
+
+char *settings_store(const struct settings *settings, const struct instance *instance)
+{
+	return xstrdup(settings->store ? settings->store : instance_path(instance, "store").text);
+}
