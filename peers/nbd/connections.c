@@ -1,0 +1,204 @@
+/*
+ * A connection is a socket and a session. An event on the socket, or an answer from a peer, makes
+ * it runnable; the poller runs each runnable one once, in order. One that is starved runs again
+ * with its own next answer or, in the order of starving, soon after others have given back enough.
+ *
+ * A connection whose client has gone stays, without its socket, until its session is settled.
+ */
+#include "peers/nbd/connections.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/nbd/handshake.h"
+#include "peers/nbd/socket.h"
+#include "peers/runtime/log.h"
+
+/* There can be a thousand starved connections: too many to look at after each request. */
+#define RETRY_INTERVAL (2 * MILLISECOND)
+
+struct connection {
+	struct connections *set;
+	struct cds_list_head member;
+	struct cds_list_head turn; /* among the runnable, among the starved, or alone */
+	bool runnable;
+	struct socket_transport socket;
+	struct session session;
+};
+
+_Static_assert(sizeof(struct connection) <= 20 * KIB, "the bound in docs/nbd.md");
+
+static void make_runnable(struct connection *connection)
+{
+	if (connection->runnable)
+		return;
+	connection->runnable = true;
+	cds_list_del(&connection->turn);
+	cds_list_add_tail(&connection->turn, &connection->set->runnable);
+}
+
+static void session_woke(struct session *session)
+{
+	make_runnable(container_of(session, struct connection, session));
+}
+
+static void socket_ready(struct socket_transport *socket, bool gone)
+{
+	struct connection *const connection = container_of(socket, struct connection, socket);
+
+	/* What it left unread is dropped: it could land on top of its successor's writes. */
+	if (gone)
+		session_abort(&connection->session);
+	make_runnable(connection);
+}
+
+static void destroy(struct connection *connection)
+{
+	/* In this order, so that a client that has seen the close can remove the volume. */
+	session_destroy(&connection->session);
+	socket_transport_close(&connection->socket);
+	cds_list_del(&connection->turn);
+	cds_list_del(&connection->member);
+	connection->set->count--;
+	free(connection);
+}
+
+static void run(struct connection *connection)
+{
+	connection->runnable = false;
+	cds_list_del_init(&connection->turn);
+	const enum session_state state = session_run(&connection->session);
+
+	if (state == SESSION_OVER && session_settled(&connection->session))
+		destroy(connection);
+	else if (state == SESSION_OVER)
+		socket_transport_close(&connection->socket);
+	else if (state == SESSION_BUSY)
+		make_runnable(connection);
+	else if (state == SESSION_STARVED && !connection->runnable)
+		cds_list_add_tail(&connection->turn, &connection->set->starved);
+}
+
+static bool run_all(struct loop_poller *poller)
+{
+	struct connections *const set = container_of(poller, struct connections, poller);
+	struct connection *connection, *next;
+	CDS_LIST_HEAD(round);
+
+	if (cds_list_empty(&set->runnable))
+		return false;
+	cds_list_splice(&set->runnable, &round);
+	CDS_INIT_LIST_HEAD(&set->runnable);
+	cds_list_for_each_entry_safe(connection, next, &round, turn)
+		run(connection);
+	xseg_port_publish(set->supply->client.port);
+	if (set->supply->replenished && !cds_list_empty(&set->starved) && !set->retry.pending)
+		loop_timer_set(set->loop, &set->retry, loop_now(set->loop) + RETRY_INTERVAL);
+	if (set->finished && !set->count)
+		set->finished(set);
+	return true;
+}
+
+static void retry_starved(struct loop_timer *timer)
+{
+	struct connections *const set = container_of(timer, struct connections, retry);
+	struct connection *connection, *next;
+
+	set->supply->replenished = false;
+	cds_list_for_each_entry_safe(connection, next, &set->starved, turn)
+		if (share_may_grow(&connection->session.share))
+			make_runnable(connection);
+}
+
+static void check_handshakes(struct loop_timer *timer)
+{
+	struct connections *const set = container_of(timer, struct connections, second);
+	struct connection *connection;
+
+	cds_list_for_each_entry(connection, &set->all, member) {
+		if (connection->session.phase == PHASE_TRANSMISSION)
+			continue;
+		loop_timer_set(set->loop, timer, loop_now(set->loop) + SECOND);
+		if (handshake_overdue(&connection->session)) {
+			log_warning("an NBD client stalled in its handshake for %d s, and was "
+				    "disconnected",
+				    HANDSHAKE_PATIENCE_SECONDS);
+			session_abort(&connection->session);
+			make_runnable(connection);
+		}
+	}
+}
+
+void connections_start(struct connections *connections, struct loop *loop, struct supply *supply)
+{
+	*connections = (struct connections){
+		.loop = loop,
+		.supply = supply,
+		.poller.poll = run_all,
+		.second.fire = check_handshakes,
+		.retry.fire = retry_starved,
+	};
+	CDS_INIT_LIST_HEAD(&connections->all);
+	CDS_INIT_LIST_HEAD(&connections->runnable);
+	CDS_INIT_LIST_HEAD(&connections->starved);
+	loop_add_poller(loop, &connections->poller);
+}
+
+void connections_stop(struct connections *connections)
+{
+	struct connection *connection, *next;
+
+	if (!connections->loop)
+		return;
+	cds_list_for_each_entry_safe(connection, next, &connections->all, member)
+		destroy(connection);
+	loop_timer_set(connections->loop, &connections->second, NEVER);
+	loop_timer_set(connections->loop, &connections->retry, NEVER);
+	loop_remove_poller(connections->loop, &connections->poller);
+	connections->loop = NULL;
+}
+
+void connections_add(struct connections *connections, int fd)
+{
+	struct loop *const loop = connections->loop;
+
+	if (connections->count == SUPPLY_CONNECTIONS) {
+		log_warning(
+			"an NBD client was refused: there are %d connections, which is the limit",
+			SUPPLY_CONNECTIONS);
+		close(fd);
+		return;
+	}
+	struct connection *const connection = xzalloc(sizeof(*connection));
+	const int status = socket_transport_open(&connection->socket, loop, fd, socket_ready);
+
+	if (status) {
+		log_warning("an NBD client was refused: %s", strerror(-status));
+		free(connection);
+		return;
+	}
+	connection->set = connections;
+	connections->count++;
+	cds_list_add_tail(&connection->member, &connections->all);
+	CDS_INIT_LIST_HEAD(&connection->turn);
+	session_init(&connection->session, connections->supply, &connection->socket.transport,
+		     session_woke);
+	make_runnable(connection);
+	if (!connections->second.pending)
+		loop_timer_set(loop, &connections->second, loop_now(loop) + SECOND);
+}
+
+void connections_finish(struct connections *connections,
+			void (*finished)(struct connections *connections))
+{
+	struct connection *connection;
+
+	connections->finished = finished;
+	cds_list_for_each_entry(connection, &connections->all, member) {
+		session_finish(&connection->session);
+		make_runnable(connection);
+	}
+	if (!connections->count)
+		finished(connections);
+}

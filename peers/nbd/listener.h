@@ -1,0 +1,24 @@
+/* A listening Unix socket on an event loop, which only its owner can connect to. */
+#ifndef PEERS_NBD_LISTENER_H
+#define PEERS_NBD_LISTENER_H
+
+#include <sys/un.h>
+
+#include "peers/runtime/loop.h"
+
+struct listener {
+	struct loop *loop;
+	struct loop_watch watch;
+	struct loop_timer pause;
+	/* Takes over the descriptor, which does not block. */
+	void (*accepted)(struct listener *listener, int fd);
+	struct sockaddr_un address;
+};
+
+/* Replaces a socket that is at the path: the caller knows that nobody serves it. */
+int listener_open(struct listener *listener, struct loop *loop, const char *path,
+		  void (*accepted)(struct listener *listener, int fd), struct error *error);
+/* Removes the socket. Harmless on a zeroed listener, or one that failed to open. */
+void listener_close(struct listener *listener);
+
+#endif
