@@ -15,7 +15,7 @@
 
 struct loop;
 
-/* Level-triggered. EPOLLERR and EPOLLHUP are reported whatever was asked for. */
+/* Level-triggered without EPOLLET. EPOLLERR and EPOLLHUP are reported whatever was asked for. */
 struct loop_watch {
 	void (*ready)(struct loop_watch *watch, uint32_t events);
 	int fd;
