@@ -26,9 +26,11 @@
 #define PRINTF_LIKE(format_at, first_at) __attribute__((format(printf, format_at, first_at)))
 
 /* Visits the number of each set bit of a 64-bit mask, lowest first. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): `bit` is a name that is being declared. */
 #define for_each_bit(bit, mask)                                                                    \
 	for (uint64_t bit##_rest = (mask), bit = 0;                                                \
 	     bit##_rest && (bit = lowest_bit(bit##_rest), true); bit##_rest &= bit##_rest - 1)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* For programmer errors only. It stays on in release builds. */
 #define xassert(condition)                                                                         \

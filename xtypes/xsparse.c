@@ -43,6 +43,7 @@ static struct xsparse_group *add_group(struct xsparse *array, uint32_t number)
 	memmove(array->groups + at + 1, array->groups + at,
 		(array->count++ - at) * sizeof(*array->groups));
 	array->groups[at] = (struct xsparse_group){ .number = number };
+	resize_values(array, &array->groups[at], FEWEST_VALUES);
 	return &array->groups[at];
 }
 
@@ -56,7 +57,7 @@ void xsparse_set(struct xsparse *array, uint32_t key, uint32_t value)
 
 	if (!(group->present & bit_at(key))) {
 		if (count == group->room)
-			resize_values(array, group, count ? 2 * count : FEWEST_VALUES);
+			resize_values(array, group, 2 * count);
 		memmove(group->values + rank + 1, group->values + rank,
 			(count - rank) * sizeof(*group->values));
 		group->present |= bit_at(key);
