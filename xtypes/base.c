@@ -62,3 +62,10 @@ bool format_into(char *buffer, size_t size, const char *format, ...)
 	va_end(arguments);
 	return length >= 0 && (size_t)length < size;
 }
+
+bool all_zeros(const void *data, size_t length)
+{
+	const char *const bytes = data;
+
+	return !length || (!bytes[0] && !memcmp(bytes, bytes + 1, length - 1));
+}

@@ -50,6 +50,8 @@ __attribute__((returns_nonnull, malloc)) PRINTF_LIKE(1, 2) char *xformat(const c
 /* Prints into a fixed buffer. Returns false if the text had to be cut. */
 PRINTF_LIKE(3, 4) bool format_into(char *buffer, size_t size, const char *format, ...);
 
+bool all_zeros(const void *data, size_t length);
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
 	return a < b ? a : b;

@@ -77,6 +77,25 @@ int attachment_load(const struct instance *instance, uint64_t id, struct attachm
 	return valid ? 0 : error_set(error, -EBADMSG, "cannot use %s: it is damaged", path.text);
 }
 
+bool attachment_guess_name(const struct instance *instance, uint64_t id,
+			   char name[XSEG_RESOURCE_MAX + 1])
+{
+	const size_t at = RECORD_HEADER_BYTES + offsetof(struct payload, strings);
+	struct error error;
+	size_t length;
+	char *data;
+
+	if (file_read(path_of(instance, id).text, RECORD_HEADER_BYTES + sizeof(struct payload),
+		      &data, &length, &error))
+		return false;
+	const bool legible = length > at && xseg_flow_name_valid(data + at, XSEG_RESOURCE_MAX);
+
+	if (legible)
+		format_into(name, XSEG_RESOURCE_MAX + 1, "%s", data + at);
+	free(data);
+	return legible;
+}
+
 int attachment_remove(const struct instance *instance, uint64_t id, struct error *error)
 {
 	return file_remove(path_of(instance, id).text, error);

@@ -21,6 +21,9 @@ int attachment_save(const struct instance *instance, const struct attachment *at
 /* Fails with -ENOENT if there is no such record. */
 int attachment_load(const struct instance *instance, uint64_t id, struct attachment *attachment,
 		    struct error *error);
+/* For a record that will not load: finds the volume's name in it, if that is still legible. */
+bool attachment_guess_name(const struct instance *instance, uint64_t id,
+			   char name[XSEG_RESOURCE_MAX + 1]);
 int attachment_remove(const struct instance *instance, uint64_t id, struct error *error);
 
 /* The caller frees *ids. */
