@@ -1,0 +1,14 @@
+/* The commands that attach and detach images. */
+#ifndef PEERS_VOLUME_ATTACHED_H
+#define PEERS_VOLUME_ATTACHED_H
+
+#include "peers/volume/command.h"
+
+command_fn attached_attach, attached_detach;
+
+/* At start, on the loop's thread: reads the records, and clears out those of unfinished attaches.
+ */
+int attached_load(const struct instance *instance, struct bridge *bridge, struct images *images,
+		  struct error *error);
+
+#endif

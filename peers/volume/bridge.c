@@ -1,0 +1,261 @@
+/*
+ * A thread queues a batch and posts the pump. The pump, on the loop, sends what there is room for,
+ * and runs again after each reply. The last reply wakes the thread.
+ *
+ * A thread that gives up withdraws its batch. The requests that are out keep their slots and
+ * buffers until they are answered, and the answers are thrown away.
+ */
+#include "peers/volume/bridge.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "peers/runtime/clock.h"
+#include "peers/runtime/rings.h"
+
+#define BUFFER_BYTES MIB
+
+enum {
+	DEPTH = 256,
+	BATCH_WIDTH = 32, /* requests that one batch has out at most */
+};
+
+struct batch {
+	struct cds_list_head link;
+	struct errand *errands;
+	size_t count, sent, answered;
+};
+
+/* A request that is out. */
+struct flight {
+	struct bridge *bridge; /* NULL while the flight is unused */
+	struct batch *batch;   /* NULL if nobody waits for it */
+	struct errand *errand;
+	void *buffer;
+};
+
+struct bridge {
+	struct loop *loop;
+	struct client client;
+	struct port_driver driver;
+	struct loop_task pump;
+	pthread_mutex_t lock; /* over what follows, and over the errands of the batches */
+	pthread_cond_t changed;
+	struct cds_list_head batches;
+	struct flight flights[DEPTH];
+	bool pump_posted, shut;
+};
+
+/* Whether there is room beyond what keeps one request for each possible caller. */
+static bool room_to_spare(const struct bridge *bridge)
+{
+	return xseg_port_free_slots(bridge->client.port) > BRIDGE_CALLERS_MOST &&
+	       xarena_free_bytes(&bridge->client.buffers) > BRIDGE_CALLERS_MOST * BRIDGE_DATA_MOST;
+}
+
+static void take_reply(void *context, int status, uint64_t value);
+
+/* With the lock held. Returns NULL if there is no room. */
+static struct flight *launch(struct bridge *bridge, const struct errand *errand)
+{
+	const size_t length = xseg_op_has_buffer(errand->request.op) ? errand->request.length : 0;
+	struct flight *flight = bridge->flights;
+
+	xassert(length <= BRIDGE_DATA_MOST);
+	if (!xseg_port_free_slots(bridge->client.port))
+		return NULL;
+	void *const buffer = client_buffer_take(&bridge->client, length);
+
+	if (length && !buffer)
+		return NULL;
+	while (flight->bridge)
+		flight++;
+	*flight = (struct flight){ .bridge = bridge, .buffer = buffer };
+	struct xseg_request *const request =
+		client_begin(&bridge->client, errand->request.op, errand->tag, take_reply, flight);
+
+	*request = errand->request;
+	if (errand->tag) {
+		request->major = errand->tag->major;
+		request->minor = errand->tag->minor;
+	}
+	if (buffer) {
+		memcpy(buffer, errand->data, length);
+		client_set_buffer(&bridge->client, request, buffer, length);
+	}
+	if (errand->endpoint == BRIDGE_TO_CACHED)
+		client_send(&bridge->client, request);
+	else
+		client_send_to(&bridge->client, request, errand->endpoint);
+	return flight;
+}
+
+/* With the lock held. */
+static void send_more(struct bridge *bridge, struct batch *batch)
+{
+	while (batch->sent < batch->count) {
+		const size_t out = batch->sent - batch->answered;
+		struct errand *const errand = &batch->errands[batch->sent];
+
+		if (out && (out == BATCH_WIDTH || !room_to_spare(bridge)))
+			return;
+		struct flight *const flight = launch(bridge, errand);
+
+		if (!flight)
+			return;
+		flight->batch = batch;
+		flight->errand = errand;
+		batch->sent++;
+	}
+}
+
+static void send_all(struct bridge *bridge)
+{
+	struct batch *batch;
+
+	cds_list_for_each_entry(batch, &bridge->batches, link)
+		send_more(bridge, batch);
+}
+
+static void take_reply(void *context, int status, uint64_t value)
+{
+	struct flight *const flight = context;
+	struct bridge *const bridge = flight->bridge;
+
+	pthread_mutex_lock(&bridge->lock);
+	if (flight->batch) {
+		flight->errand->status = status;
+		flight->errand->value = value;
+		if (flight->buffer)
+			memcpy(flight->errand->data, flight->buffer,
+			       flight->errand->request.length);
+		if (++flight->batch->answered == flight->batch->count)
+			pthread_cond_broadcast(&bridge->changed);
+	}
+	if (flight->buffer)
+		client_buffer_give(&bridge->client, flight->buffer);
+	*flight = (struct flight){ 0 };
+	send_all(bridge);
+	pthread_mutex_unlock(&bridge->lock);
+}
+
+static void pump(struct loop_task *task)
+{
+	struct bridge *const bridge = container_of(task, struct bridge, pump);
+
+	pthread_mutex_lock(&bridge->lock);
+	bridge->pump_posted = false;
+	send_all(bridge);
+	pthread_mutex_unlock(&bridge->lock);
+}
+
+int bridge_create(const struct peer_host *host, struct bridge **bridge, struct error *error)
+{
+	struct bridge *const made = xzalloc(sizeof(*made));
+
+	made->loop = host->loop;
+	made->pump.run = pump;
+	pthread_mutex_init(&made->lock, NULL);
+	pthread_cond_init(&made->changed, NULL);
+	CDS_INIT_LIST_HEAD(&made->batches);
+	if (client_open(&made->client, host->segment, DEPTH, BUFFER_BYTES, error) ||
+	    port_driver_start(&made->driver, host->loop, made->client.port, error)) {
+		bridge_destroy(made);
+		return error_code(error);
+	}
+	*bridge = made;
+	return 0;
+}
+
+void bridge_destroy(struct bridge *bridge)
+{
+	if (!bridge)
+		return;
+	xassert(cds_list_empty(&bridge->batches) && !bridge->pump_posted);
+	port_driver_stop(&bridge->driver);
+	client_close(&bridge->client);
+	pthread_cond_destroy(&bridge->changed);
+	pthread_mutex_destroy(&bridge->lock);
+	free(bridge);
+}
+
+void bridge_tell(struct bridge *bridge, const struct errand *errand)
+{
+	pthread_mutex_lock(&bridge->lock);
+	if (room_to_spare(bridge))
+		launch(bridge, errand);
+	pthread_mutex_unlock(&bridge->lock);
+}
+
+static void raise_flag(struct bridge *bridge, bool *flag)
+{
+	pthread_mutex_lock(&bridge->lock);
+	*flag = true;
+	pthread_cond_broadcast(&bridge->changed);
+	pthread_mutex_unlock(&bridge->lock);
+}
+
+void bridge_cancel(struct caller *caller)
+{
+	raise_flag(caller->bridge, &caller->cancelled);
+}
+
+void bridge_shut(struct bridge *bridge)
+{
+	raise_flag(bridge, &bridge->shut);
+}
+
+/* With the lock held. Returns 0 once every errand has its reply, or why it gave up. */
+static int await(const struct caller *caller, const struct batch *batch, uint64_t deadline)
+{
+	struct bridge *const bridge = caller->bridge;
+	const struct timespec until = clock_timespec(deadline);
+
+	while (batch->answered < batch->count) {
+		if (bridge->shut)
+			return -ESHUTDOWN;
+		if (caller->cancelled && !caller->committed)
+			return -ECANCELED;
+		if (deadline == NEVER)
+			pthread_cond_wait(&bridge->changed, &bridge->lock);
+		else if (pthread_cond_clockwait(&bridge->changed, &bridge->lock, CLOCK_MONOTONIC,
+						&until))
+			return batch->answered < batch->count ? -ETIME : 0;
+	}
+	return 0;
+}
+
+/* With the lock held. */
+static void withdraw(struct bridge *bridge, struct batch *batch, int status)
+{
+	for (size_t i = batch->sent; i < batch->count; i++)
+		batch->errands[i].status = status;
+	for (struct flight *flight = bridge->flights; flight < bridge->flights + DEPTH; flight++) {
+		if (flight->batch == batch) {
+			flight->errand->status = status;
+			flight->batch = NULL;
+		}
+	}
+	cds_list_del(&batch->link);
+}
+
+int bridge_run(struct caller *caller, struct errand *errands, size_t count, uint64_t timeout)
+{
+	struct bridge *const bridge = caller->bridge;
+	struct batch batch = { .errands = errands, .count = count };
+
+	pthread_mutex_lock(&bridge->lock);
+	cds_list_add_tail(&batch.link, &bridge->batches);
+	if (!bridge->pump_posted) {
+		bridge->pump_posted = true;
+		loop_post(bridge->loop, &bridge->pump);
+	}
+	int status = await(caller, &batch, clock_deadline(timeout));
+
+	withdraw(bridge, &batch, status);
+	pthread_mutex_unlock(&bridge->lock);
+	for (size_t i = 0; i < count && !status; i++)
+		status = errands[i].status;
+	return status;
+}

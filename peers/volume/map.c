@@ -1,0 +1,158 @@
+#include "peers/volume/map.h"
+
+#include <endian.h>
+#include <string.h>
+
+#include "peers/runtime/record.h"
+
+struct payload {
+	uint64_t features; /* a reader must know every bit that is set; none is defined */
+	uint64_t layer, size, former_size;
+	uint32_t object_size, state;
+	/* A copy under another name would share the layer, and its removal would destroy both. */
+	char name[XSEG_RESOURCE_MAX + 1];
+};
+
+_Static_assert(sizeof(struct payload) == 168, "the payload has no padding");
+
+static const struct record_kind kind = { "flcvmap\n", 1, "a volume's record" };
+
+static void address(struct map_fetch *fetch, const char *name, enum xseg_op op, uint16_t flags,
+		    struct errand *errand)
+{
+	struct error error;
+	const int status = flow_tag_init(&fetch->tag, name, xseg_space_names[XSEG_MAPS], &error);
+
+	xassert(!status);
+	*errand = (struct errand){
+		BRIDGE_TO_CACHED, &fetch->tag, fetch->record,
+		.request = { .op = (uint8_t)op, .space = XSEG_MAPS, .flags = flags }
+	};
+	xseg_request_name(&errand->request, name);
+	if (op == XSEG_READ || op == XSEG_WRITE || op == XSEG_PREFETCH)
+		errand->request.length = errand->request.object_size = MAP_BYTES;
+}
+
+static bool plausible(const struct map *map)
+{
+	const struct layout *const layout = &map->layout;
+
+	return map->state >= MAP_READY && map->state <= MAP_REMOVING && layout->layer &&
+	       layout->size && layout->size <= VOLUME_SIZE_MOST &&
+	       map->former_size <= VOLUME_SIZE_MOST && is_power_of_two(layout->object_size) &&
+	       layout->object_size >= LAYOUT_OBJECT_LEAST &&
+	       layout->object_size <= LAYOUT_OBJECT_MOST;
+}
+
+static int decode(const char *record, const char *name, struct map *map, struct error *error)
+{
+	struct payload payload;
+	size_t length;
+
+	if (all_zeros(record, MAP_BYTES))
+		return 0;
+	if (record_verify(&kind, record, MAP_BYTES, &length, error))
+		return error_code(error);
+	memcpy(&payload, record + RECORD_HEADER_BYTES, sizeof(payload));
+	if (length >= sizeof(payload) && payload.features)
+		return error_set(error, -EPROTO, "it needs features (%#llx) of a later release",
+				 (unsigned long long)le64toh(payload.features));
+	const struct map decoded = { .state = le32toh(payload.state),
+				     .layout = { .size = le64toh(payload.size),
+						 .store = XSEG_HOME_STORE,
+						 .layer = le64toh(payload.layer),
+						 .object_size = le32toh(payload.object_size) },
+				     .former_size = le64toh(payload.former_size) };
+
+	if (length < sizeof(payload) || !plausible(&decoded))
+		return error_set(error, -EBADMSG, "it is damaged: its values are impossible");
+	if (strncmp(payload.name, name, sizeof(payload.name)) != 0)
+		return error_set(error, -EBADMSG, "it is damaged: it describes another volume");
+	*map = decoded;
+	return 0;
+}
+
+void map_fetch_prepare(struct map_fetch *fetch, const char *name, struct errand *errand)
+{
+	memset(fetch->record, 0, sizeof(fetch->record));
+	address(fetch, name, XSEG_READ, XSEG_NO_FILL, errand);
+}
+
+int map_fetch_finish(const struct map_fetch *fetch, const struct errand *errand, struct map *map,
+		     struct error *error)
+{
+	const char *const name = fetch->tag.names.resource;
+
+	*map = (struct map){ MAP_ABSENT };
+	if (errand->status) {
+		(void)error_with(error, errand->status, "cannot read the record of volume '%s'",
+				 name);
+		/* A store's own complaint must not pass for a verdict on the record. */
+		if (error->code == -EBADMSG || error->code == -ENOENT)
+			error->code = -EIO;
+		return error_code(error);
+	}
+	if (decode(fetch->record, name, map, error))
+		return error_wrap(error, "cannot use the record of volume '%s'", name);
+	return 0;
+}
+
+int map_read(struct command *command, struct map *map)
+{
+	struct map_fetch fetch;
+	struct errand errand;
+
+	map_fetch_prepare(&fetch, command->name, &errand);
+	bridge_run(&command->caller, &errand, 1, NEVER);
+	return map_fetch_finish(&fetch, &errand, map, &command->error);
+}
+
+void map_keep(struct command *command)
+{
+	struct map_fetch fetch;
+	struct errand errand;
+
+	address(&fetch, command->name, XSEG_PREFETCH, 0, &errand);
+	bridge_run(&command->caller, &errand, 1, TIDYING_TIMEOUT);
+}
+
+static int change(struct command *command, struct map_fetch *fetch, enum xseg_op op)
+{
+	struct errand errand;
+
+	command->caller.committed = true;
+	/* No fill: a volume must be removable while the cache is full of what the store refuses. */
+	address(fetch, command->name, op, XSEG_FUA | XSEG_NO_FILL, &errand);
+	const int status = bridge_run(&command->caller, &errand, 1, NEVER);
+
+	if (!status)
+		return 0;
+	/* Left dirty in the cache, a change that was reported as failed would land later. */
+	address(fetch, command->name, XSEG_DROP, XSEG_ABANDON, &errand);
+	bridge_run(&command->caller, &errand, 1, NEVER);
+	return error_with(&command->error, status, "cannot %s the record of volume '%s'",
+			  op == XSEG_DELETE ? "delete" : "write", command->name);
+}
+
+int map_write(struct command *command, const struct map *map)
+{
+	struct payload payload = { .layer = htole64(map->layout.layer),
+				   .size = htole64(map->layout.size),
+				   .former_size = htole64(map->former_size),
+				   .object_size = htole32(map->layout.object_size),
+				   .state = htole32(map->state) };
+	struct map_fetch fetch = { 0 };
+
+	xassert(plausible(map));
+	memcpy(payload.name, command->name, command->tag.resource_length);
+	memcpy(fetch.record + RECORD_HEADER_BYTES, &payload, sizeof(payload));
+	record_seal(&kind, fetch.record, sizeof(payload));
+	return change(command, &fetch, XSEG_WRITE);
+}
+
+int map_delete(struct command *command)
+{
+	struct map_fetch fetch;
+
+	return change(command, &fetch, XSEG_DELETE);
+}

@@ -1,0 +1,49 @@
+/*
+ * A native volume's record: the object named as the volume in XSEG_MAPS, which is read and written
+ * through `cached` as the flow NAME:maps. docs/volumes.md gives the stored form.
+ */
+#ifndef PEERS_VOLUME_MAP_H
+#define PEERS_VOLUME_MAP_H
+
+#include "peers/volume/command.h"
+
+#define MAP_BYTES 512
+
+enum map_state {
+	MAP_ABSENT, /* there is no record */
+	MAP_READY,
+	MAP_SHRINKING, /* usable, but there may be data between its size and its former size */
+	MAP_REMOVING,  /* some of its data may be gone */
+};
+
+struct map {
+	enum map_state state;
+	struct layout layout;
+	uint64_t former_size;
+};
+
+/* A read of one record that adds nothing to the cache, for callers that batch them. */
+struct map_fetch {
+	struct flow_tag tag;
+	char record[MAP_BYTES];
+};
+
+/* `name` must be valid. */
+void map_fetch_prepare(struct map_fetch *fetch, const char *name, struct errand *errand);
+/*
+ * Fails with -EBADMSG if the record is damaged, with -EPROTO if it is a later release's, and with
+ * the errand's status if it could not be read. *map is all zeros then.
+ */
+int map_fetch_finish(const struct map_fetch *fetch, const struct errand *errand, struct map *map,
+		     struct error *error);
+
+/* Both steps, for the command's volume. */
+int map_read(struct command *command, struct map *map);
+/* Has the record cached, if that is easily done. */
+void map_keep(struct command *command);
+
+/* Each commits the command, and is durable on success. A failure may have taken effect. */
+int map_write(struct command *command, const struct map *map);
+int map_delete(struct command *command);
+
+#endif

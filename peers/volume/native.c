@@ -1,0 +1,207 @@
+/*
+ * Create   Write the record, with a new layer. Nothing else is needed: absent objects are zeros.
+ * Remove   Mark the record, destroy the layer, delete the record. A marked volume cannot be opened,
+ *          and the next remove, create or attach of its name carries on from there.
+ * Grow     Write the record.
+ * Shrink   Write the record with the new size and a mark, trim the layer, clear the mark. A marked
+ *          volume works at its new size, and the next resize trims it before anything else.
+ *
+ * The memo is the layer of the volume that is being created or removed.
+ */
+#include "peers/volume/native.h"
+
+#include <stdatomic.h>
+
+#include "peers/runtime/files.h"
+#include "peers/runtime/log.h"
+#include "peers/volume/images.h"
+#include "peers/volume/layer.h"
+#include "peers/volume/map.h"
+#include "xtypes/units.h"
+
+/* Stands in the memo for the layer of a record that is damaged. */
+#define UNKNOWN_LAYER UINT64_MAX
+
+static int read_size(struct command *command, uint64_t *size)
+{
+	*size = 0;
+	if (command_size(command, "size", size))
+		return error_code(&command->error);
+	if (!*size || *size > VOLUME_SIZE_MOST)
+		return error_set(&command->error, -EINVAL,
+				 "a volume's size must be from 1 byte to 1 PiB");
+	return 0;
+}
+
+static int read_object_size(struct command *command, uint32_t *object_size)
+{
+	uint64_t size = LAYOUT_OBJECT_DEFAULT;
+
+	if (command_size(command, "object_size", &size))
+		return error_code(&command->error);
+	if (!is_power_of_two(size) || size < LAYOUT_OBJECT_LEAST || size > LAYOUT_OBJECT_MOST)
+		return error_set(&command->error, -EINVAL,
+				 "the object size must be a power of two from %s to %s",
+				 format_size(LAYOUT_OBJECT_LEAST).text,
+				 format_size(LAYOUT_OBJECT_MOST).text);
+	*object_size = (uint32_t)size;
+	return 0;
+}
+
+static int finish_removal(struct command *command, const struct layout *layout)
+{
+	command->caller.committed = true;
+	if (layer_destroy(command, layout) || map_delete(command))
+		return error_wrap(&command->error, "the removal of volume '%s' is unfinished",
+				  command->name);
+	command_drop_flow(command, TIDYING_TIMEOUT);
+	log_info("removed volume %s", command->name);
+	return 0;
+}
+
+static int free_name(struct command *command, const struct map *map)
+{
+	if (map->state == MAP_REMOVING)
+		return finish_removal(command, &map->layout);
+	if (map->state != MAP_ABSENT || images_find(command->images, command->name, NULL))
+		return error_set(&command->error, -EEXIST, "volume '%s' exists already",
+				 command->name);
+	return 0;
+}
+
+/* An attached volume is known without asking the home store, which may be unreachable. */
+static int read_unless_attached(struct command *command, struct map *map)
+{
+	*map = (struct map){ MAP_ABSENT };
+	return images_find(command->images, command->name, NULL) ? 0 : map_read(command, map);
+}
+
+int native_free_name(struct command *command)
+{
+	struct map map;
+
+	if (read_unless_attached(command, &map))
+		return error_code(&command->error);
+	return free_name(command, &map);
+}
+
+int native_create(struct command *command)
+{
+	struct map old, map = { MAP_READY, { .store = XSEG_HOME_STORE, .layer = random_id() }, 0 };
+
+	if (read_size(command, &map.layout.size) ||
+	    read_object_size(command, &map.layout.object_size) ||
+	    read_unless_attached(command, &old))
+		return error_code(&command->error);
+	/* The first attempt got as far as its write, but not so far as to know that it is durable.
+	 */
+	if (old.state != MAP_ABSENT && old.layout.layer == atomic_load(command->memo))
+		return map_write(command, &old);
+	if (free_name(command, &old))
+		return error_code(&command->error);
+	atomic_store(command->memo, map.layout.layer);
+	if (map_write(command, &map))
+		return error_code(&command->error);
+	log_info("created volume %s of %s", command->name, format_size(map.layout.size).text);
+	return 0;
+}
+
+static int mark_for_removal(struct command *command, struct map *map)
+{
+	map->state = MAP_REMOVING;
+	const int status = map_write(command, map);
+
+	if (status != -ENOSPC && status != -EDQUOT)
+		return status;
+	/*
+	 * Some stores, when full, refuse even to overwrite. Without the record, an interruption
+	 * leaves objects that nothing names, but still no volume with part of its data.
+	 */
+	return map_delete(command);
+}
+
+int native_remove(struct command *command)
+{
+	const uint64_t memo = atomic_load(command->memo);
+	struct map map;
+
+	if (!memo && images_find(command->images, command->name, NULL))
+		return error_set(&command->error, -EINVAL,
+				 "volume '%s' is an attached image; use 'flowcache volume detach'",
+				 command->name);
+	const int status = map_read(command, &map);
+	const bool damaged = status == -EBADMSG;
+	const uint64_t layer = damaged ? UNKNOWN_LAYER : map.layout.layer;
+
+	if (status && !damaged)
+		return status;
+	/* The volume that the first attempt found is gone, whatever has its name now. */
+	if (memo && memo != layer)
+		return layer ? 0 : map_delete(command);
+	if (!layer)
+		return command_no_volume(command);
+	if (command_hold(command))
+		return error_code(&command->error);
+	atomic_store(command->memo, layer);
+	if (damaged)
+		log_warning("the record of volume %s is damaged, so its objects stay in the store",
+			    command->name);
+	else if (map.state != MAP_REMOVING && mark_for_removal(command, &map))
+		return error_code(&command->error);
+	return finish_removal(command, &map.layout);
+}
+
+/* Also finishes a shrink that was interrupted, for which `size` may be the present one. */
+static int shrink(struct command *command, struct map *map, uint64_t size)
+{
+	if (command_hold(command))
+		return error_code(&command->error);
+	const int status = command_drop_flow(command, NEVER);
+
+	if (status)
+		return error_with(&command->error, status, "cannot write back volume '%s'",
+				  command->name);
+	map->state = MAP_SHRINKING;
+	map->former_size = max_u64(map->former_size, map->layout.size);
+	map->layout.size = size;
+	if (map_write(command, map))
+		return error_code(&command->error);
+	if (layer_trim(command, &map->layout, map->former_size))
+		return error_wrap(&command->error,
+				  "volume '%s' has shrunk, but its old tail is still in the store",
+				  command->name);
+	map->state = MAP_READY;
+	map->former_size = 0;
+	return 0;
+}
+
+int native_resize(struct command *command)
+{
+	struct map map;
+	uint64_t size;
+
+	if (images_find(command->images, command->name, NULL))
+		return error_set(&command->error, -EINVAL,
+				 "volume '%s' is an attached image: detach it, resize the image, "
+				 "and attach it again",
+				 command->name);
+	if (read_size(command, &size) || map_read(command, &map))
+		return error_code(&command->error);
+	if (map.state == MAP_ABSENT || map.state == MAP_REMOVING)
+		return command_no_volume(command);
+	if (size < map.layout.size && !command_switch(command, "shrink"))
+		return error_set(
+			&command->error, -EINVAL,
+			"volume '%s' is %s, and making it smaller destroys the data beyond "
+			"the new size; add --shrink to do so",
+			command->name,
+			format_amount((struct amount){ .value = map.layout.size }).text);
+	if ((size < map.layout.size || map.state == MAP_SHRINKING) &&
+	    shrink(command, &map, min_u64(size, map.layout.size)))
+		return error_code(&command->error);
+	map.layout.size = size;
+	if (map_write(command, &map))
+		return error_code(&command->error);
+	log_info("resized volume %s to %s", command->name, format_size(size).text);
+	return 0;
+}

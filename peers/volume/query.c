@@ -1,0 +1,223 @@
+#include "peers/volume/query.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "peers/runtime/control.h"
+#include "peers/volume/images.h"
+#include "peers/volume/map.h"
+
+enum {
+	/* Records read together for a listing. */
+	GROUP = 64,
+	/* An item with the longest location and problem, fully escaped, is shorter than this. */
+	ITEM_BYTES_MOST = 16 * KIB,
+};
+
+static struct layout image_layout(const struct attachment *attachment)
+{
+	return (struct layout){ .size = attachment->size,
+				.store = attachment->id,
+				.object_size = LAYOUT_IMAGE_OBJECT,
+				.flags = attachment->read_only ? LAYOUT_READ_ONLY : 0 };
+}
+
+static int check_not_removing(const struct map *map, const char *name, struct error *error)
+{
+	if (map->state != MAP_REMOVING)
+		return 0;
+	return error_set(error, -ENOENT,
+			 "volume '%s' is partly removed; 'flowcache volume remove' finishes that",
+			 name);
+}
+
+bool query_open_attached(struct command *command)
+{
+	struct image image;
+
+	if (!images_find(command->images, command->name, &image))
+		return false;
+	command->layout = image_layout(&image.attachment);
+	command->error = image.problem;
+	return true;
+}
+
+int query_open(struct command *command)
+{
+	struct map map;
+
+	if (query_open_attached(command))
+		return command->error.code;
+	if (map_read(command, &map) || check_not_removing(&map, command->name, &command->error))
+		return error_code(&command->error);
+	if (map.state == MAP_ABSENT)
+		return command_no_volume(command);
+	/* So that a volume whose data is cached can be opened again while the store is away. */
+	map_keep(command);
+	command->layout = map.layout;
+	return 0;
+}
+
+/* A problem can quote a path, which need not be the UTF-8 that JSON demands. */
+static json_t *text_value(const char *text)
+{
+	json_t *value = json_string(text);
+
+	if (value)
+		return value;
+	char *const plain = xstrdup(text);
+
+	for (char *at = plain; *at; at++)
+		if ((unsigned char)*at > 0x7f)
+			*at = '?';
+	value = json_string(plain);
+	free(plain);
+	return value;
+}
+
+static json_t *describe(const struct command *command, const char *name,
+			const struct layout *layout, const struct error *problem)
+{
+	json_t *const item =
+		json_pack("{s:s, s:s, s:I, s:I, s:b, s:b}", "name", name, "kind",
+			  layout->store == XSEG_HOME_STORE ? "native" : "attached", "size",
+			  (json_int_t)layout->size, "object_size", (json_int_t)layout->object_size,
+			  "read_only", (layout->flags & LAYOUT_READ_ONLY) != 0, "in_use",
+			  xseg_held(command->host->segment, xseg_flow_id(name)));
+
+	xassert(item);
+	if (problem->code)
+		json_object_set_new(item, "problem", text_value(problem->text));
+	return item;
+}
+
+/* Returns NULL if the volume is not attached. */
+static json_t *describe_attached(const struct command *command, const char *name)
+{
+	struct image image;
+
+	if (!images_find(command->images, name, &image))
+		return NULL;
+	const struct layout layout = image_layout(&image.attachment);
+	json_t *const item = describe(command, name, &layout, &image.problem);
+
+	json_object_set_new(item, "location", text_value(image.attachment.location));
+	return item;
+}
+
+/* Returns NULL if there is no such volume. */
+static json_t *describe_native(const struct command *command, const struct map_fetch *fetch,
+			       const struct errand *errand)
+{
+	const char *const name = fetch->tag.names.resource;
+	struct error problem = { 0 };
+	struct map map;
+
+	if (!map_fetch_finish(fetch, errand, &map, &problem) &&
+	    !check_not_removing(&map, name, &problem) && map.state == MAP_ABSENT)
+		return NULL;
+	return describe(command, name, &map.layout, &problem);
+}
+
+bool query_info_attached(struct command *command)
+{
+	command->answer = describe_attached(command, command->name);
+	return command->answer != NULL;
+}
+
+int query_info(struct command *command)
+{
+	struct map_fetch fetch;
+	struct errand errand;
+	struct map map;
+
+	if (query_info_attached(command))
+		return 0;
+	map_fetch_prepare(&fetch, command->name, &errand);
+	/* If the record cannot even be read, there is no telling whether the volume exists. */
+	if (bridge_run(&command->caller, &errand, 1, NEVER))
+		return map_fetch_finish(&fetch, &errand, &map, &command->error);
+	command->answer = describe_native(command, &fetch, &errand);
+	return command->answer ? 0 : command_no_volume(command);
+}
+
+static int by_name(const void *a, const void *b)
+{
+	return strcmp(*(char *const *)a, *(char *const *)b);
+}
+
+/* Sorts the names, and keeps each valid one that comes after `after`, once. */
+static void select_names(struct names *names, const char *after)
+{
+	size_t kept = 0;
+
+	if (names->count)
+		qsort(names->items, names->count, sizeof(*names->items), by_name);
+	for (size_t i = 0; i < names->count; i++) {
+		char *const name = names->items[i];
+
+		if (strcmp(name, kept ? names->items[kept - 1] : after) > 0 &&
+		    xseg_flow_name_valid(name, XSEG_RESOURCE_MAX))
+			names->items[kept++] = name;
+		else
+			free(name);
+	}
+	names->count = kept;
+}
+
+struct page {
+	json_t *items;
+	size_t bytes, names_done;
+};
+
+static bool page_full(const struct page *page)
+{
+	return page->bytes + 2 * ITEM_BYTES_MOST > CONTROL_ANSWER_BYTES;
+}
+
+static int list_group(struct command *command, const struct names *names, struct page *page)
+{
+	const size_t count = min_u64(names->count - page->names_done, GROUP);
+	char *const *const group = names->items + page->names_done;
+	struct map_fetch fetches[GROUP];
+	struct errand errands[GROUP];
+
+	for (size_t i = 0; i < count; i++)
+		map_fetch_prepare(&fetches[i], group[i], &errands[i]);
+	const int status = bridge_run(&command->caller, errands, count, NEVER);
+
+	/* Any other failure is the problem of the volumes that it befell. */
+	if (status == -ESHUTDOWN || status == -ECANCELED)
+		return error_with(&command->error, status, "cannot list the volumes");
+	for (size_t i = 0; i < count && !page_full(page); i++, page->names_done++) {
+		json_t *item = describe_attached(command, group[i]);
+
+		if (!item)
+			item = describe_native(command, &fetches[i], &errands[i]);
+		if (item) {
+			page->bytes += json_dumpb(item, NULL, 0, JSON_COMPACT) + 1;
+			json_array_append_new(page->items, item);
+		}
+	}
+	return 0;
+}
+
+int query_list(struct command *command)
+{
+	const char *const after = json_string_value(json_object_get(command->arguments, "after"));
+	const struct xseg_request records = { .space = XSEG_MAPS };
+	struct page page = { .items = json_array() };
+	struct names names = { 0 };
+	int status = command_list_store(command, &records, &names);
+
+	images_add_names(command->images, &names);
+	select_names(&names, after ? after : "");
+	while (!status && page.names_done < names.count && !page_full(&page))
+		status = list_group(command, &names, &page);
+	command->answer = json_pack("{s:o}", "items", page.items);
+	if (!status && page.names_done < names.count)
+		json_object_set_new(command->answer, "next",
+				    json_string(names.items[page.names_done - 1]));
+	names_destroy(&names);
+	return status;
+}

@@ -1,0 +1,307 @@
+/*
+ * Takes jobs from the rings and gives each its turn on a thread.
+ *
+ * A job waits behind the earlier jobs on its name, runs, and is answered. If its client leaves, it
+ * is failed if it still waits, and cancelled if it runs but has changed nothing yet. When the peer
+ * stops, every wait ends, and jobs that this cuts short stay unanswered for the next peer to
+ * repeat.
+ */
+#include "peers/volume/volume.h"
+
+#include <search.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/runtime/control.h"
+#include "peers/runtime/rings.h"
+#include "peers/runtime/threads.h"
+#include "peers/volume/attached.h"
+#include "peers/volume/images.h"
+#include "peers/volume/native.h"
+#include "peers/volume/query.h"
+#include "xtypes/spelling.h"
+
+/* Apart, so that a stalled home store cannot take the threads that images need, or the reverse. */
+enum pool {
+	POOL_HOME,
+	POOL_IMAGES,
+	POOL_COUNT
+};
+
+struct verb {
+	const char *name;
+	command_fn *run;
+	bool (*shortcut)(struct command *command);
+	enum pool pool;
+	bool nameless;
+};
+
+static const struct verb open_verb = { "open", query_open, .shortcut = query_open_attached };
+static const struct verb verbs[] = {
+	{ "create", native_create, .pool = POOL_HOME },
+	{ "remove", native_remove, .pool = POOL_HOME },
+	{ "resize", native_resize, .pool = POOL_HOME },
+	{ "attach", attached_attach, .pool = POOL_IMAGES },
+	{ "detach", attached_detach, .pool = POOL_IMAGES },
+	{ "info", query_info, .shortcut = query_info_attached },
+	{ "list", query_list, .nameless = true },
+};
+
+struct volumes {
+	const struct peer_host *host;
+	struct service service;
+	struct bridge *bridge;
+	struct images *images;
+	struct thread_pool *pools[POOL_COUNT];
+	struct cds_list_head running; /* jobs that have been given to a pool */
+	void *owners;		      /* those of them that have a name, in a tsearch() tree */
+	peer_stopped_fn *stopped;     /* set while stopping */
+	void *stopped_context;
+};
+
+struct job {
+	struct xseg_job base;
+	struct volumes *volumes;
+	const struct verb *verb;
+	struct cds_list_head link;    /* in `running`, or in a running job's `waiting` */
+	struct cds_list_head waiting; /* later jobs on the same name */
+	struct thread_work work;
+	struct command command;
+	int status;
+};
+
+static int by_name(const void *a, const void *b)
+{
+	return strcmp(((const struct job *)a)->command.name, ((const struct job *)b)->command.name);
+}
+
+static void forget(struct job *job)
+{
+	json_decref(job->command.arguments);
+	json_decref(job->command.answer);
+}
+
+static void answer_open(struct xseg_server *server, struct job *job)
+{
+	const struct command *const command = &job->command;
+	const size_t length = job->status ? strlen(command->error.text) : sizeof(command->layout);
+
+	memcpy(job->base.data, job->status ? (const void *)command->error.text : &command->layout,
+	       length);
+	xseg_server_reply(server, &job->base, job->status, length);
+}
+
+static void answer(struct job *job)
+{
+	struct xseg_server *const server = job->volumes->service.server;
+	json_t *const result = json_incref(job->command.answer);
+
+	forget(job);
+	if (job->base.request.op == XSEG_OPEN) {
+		answer_open(server, job);
+	} else if (job->status) {
+		json_decref(result);
+		control_refuse(server, &job->base, &job->command.error);
+	} else {
+		control_answer(server, &job->base, result ? result : json_object());
+	}
+}
+
+static void release(struct volumes *volumes)
+{
+	service_close(&volumes->service);
+	bridge_destroy(volumes->bridge);
+	volumes->bridge = NULL;
+}
+
+static void finish_stopping(struct volumes *volumes)
+{
+	if (!cds_list_empty(&volumes->running))
+		return;
+	release(volumes);
+	volumes->stopped(volumes->stopped_context, NULL);
+}
+
+static void schedule(struct job *job)
+{
+	struct volumes *const volumes = job->volumes;
+
+	if (!job->verb->nameless) {
+		struct job *const *const owner = tsearch(job, &volumes->owners, by_name);
+
+		xassert(owner);
+		if (*owner != job) {
+			cds_list_add_tail(&job->link, &(*owner)->waiting);
+			return;
+		}
+	}
+	cds_list_add_tail(&job->link, &volumes->running);
+	thread_pool_submit(volumes->pools[job->verb->pool], &job->work);
+}
+
+static void run(struct thread_work *work)
+{
+	struct job *const job = container_of(work, struct job, work);
+
+	job->status = job->verb->run(&job->command);
+	if (job->command.hold >= 0)
+		close(job->command.hold);
+}
+
+static void done(struct thread_work *work)
+{
+	struct job *const job = container_of(work, struct job, work);
+	struct volumes *const volumes = job->volumes;
+
+	cds_list_del(&job->link);
+	if (!job->verb->nameless)
+		tdelete(job, &volumes->owners, by_name);
+	if (!cds_list_empty(&job->waiting)) {
+		struct job *const next = cds_list_entry(job->waiting.next, struct job, link);
+
+		cds_list_del(&next->link);
+		cds_list_splice(&job->waiting, &next->waiting);
+		schedule(next);
+	}
+	if (volumes->stopped && job->status == -ESHUTDOWN)
+		forget(job);
+	else
+		answer(job);
+	if (volumes->stopped)
+		finish_stopping(volumes);
+}
+
+static int take_name(struct command *command, const char *name)
+{
+	if (flow_tag_init(&command->tag, name ? name : "", xseg_space_names[XSEG_BLOCKS],
+			  &command->error))
+		return error_code(&command->error);
+	command->name = command->tag.names.resource;
+	return 0;
+}
+
+static int parse(struct job *job)
+{
+	struct command *const command = &job->command;
+
+	if (job->base.request.op == XSEG_OPEN) {
+		job->verb = &open_verb;
+		return take_name(command, job->base.request.name);
+	}
+	command->arguments = control_parse(&job->base, &command->error);
+	if (!command->arguments)
+		return error_code(&command->error);
+	const char *const name = json_string_value(json_object_get(command->arguments, "name"));
+	struct spelling spelling = { .typed = json_string_value(
+					     json_object_get(command->arguments, "command")) };
+
+	for (job->verb = verbs; job->verb < verbs + ARRAY_SIZE(verbs); job->verb++) {
+		if (!strcmp(job->verb->name, spelling.typed))
+			return job->verb->nameless ? 0 : take_name(command, name);
+		spelling_offer(&spelling, job->verb->name);
+	}
+	return spelling_refuse(&spelling, "command", &command->error);
+}
+
+static void serve(void *context, struct xseg_job *base)
+{
+	struct volumes *const volumes = context;
+	struct job *const job = container_of(base, struct job, base);
+	const struct xseg_request *const request = &base->request;
+
+	if (request->op != XSEG_CONTROL &&
+	    (request->op != XSEG_OPEN || request->length < LAYOUT_REPLY_BYTES)) {
+		xseg_server_reply(volumes->service.server, base,
+				  request->op == XSEG_PING ? 0 : -EINVAL, 0);
+		return;
+	}
+	job->volumes = volumes;
+	job->work = (struct thread_work){ .run = run, .done = done };
+	job->command = (struct command){ .host = volumes->host,
+					 .images = volumes->images,
+					 .caller.bridge = volumes->bridge,
+					 .memo = &base->slot->memo,
+					 .hold = -1 };
+	CDS_INIT_LIST_HEAD(&job->waiting);
+	job->status = parse(job);
+	if (job->status || (job->verb->shortcut && job->verb->shortcut(&job->command))) {
+		job->status = job->command.error.code;
+		answer(job);
+	} else {
+		schedule(job);
+	}
+}
+
+static void abandon(void *context, unsigned port)
+{
+	struct volumes *const volumes = context;
+	struct job *owner, *job, *next;
+
+	cds_list_for_each_entry(owner, &volumes->running, link) {
+		if (owner->base.port == port)
+			bridge_cancel(&owner->command.caller);
+		cds_list_for_each_entry_safe(job, next, &owner->waiting, link) {
+			if (job->base.port == port) {
+				cds_list_del(&job->link);
+				forget(job);
+				xseg_server_reply(volumes->service.server, &job->base, -ECANCELED,
+						  0);
+			}
+		}
+	}
+}
+
+static void destroy(void *peer)
+{
+	struct volumes *const volumes = peer;
+
+	xassert(cds_list_empty(&volumes->running));
+	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
+		thread_pool_destroy(volumes->pools[pool]);
+	release(volumes);
+	images_destroy(volumes->images);
+	free(volumes);
+}
+
+static int start(const struct peer_host *host, void **peer, struct error *error)
+{
+	static const struct xseg_handler handler = { sizeof(struct job), serve, abandon };
+	struct volumes *const volumes = xzalloc(sizeof(*volumes));
+
+	volumes->host = host;
+	volumes->images = images_create();
+	CDS_INIT_LIST_HEAD(&volumes->running);
+	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
+		volumes->pools[pool] =
+			thread_pool_create(host->loop, BRIDGE_CALLERS_MOST / POOL_COUNT);
+	/* The endpoint first: only its one server may clear out unfinished attachments. */
+	if (service_open(&volumes->service, host->loop, host->segment, XSEG_VOLUME_ENDPOINT,
+			 &handler, volumes, error) ||
+	    bridge_create(host, &volumes->bridge, error) ||
+	    attached_load(host->instance, volumes->bridge, volumes->images, error)) {
+		destroy(volumes);
+		return error_code(error);
+	}
+	*peer = volumes;
+	return 0;
+}
+
+static void stop(void *peer, peer_stopped_fn *stopped, void *context)
+{
+	struct volumes *const volumes = peer;
+	struct job *owner, *job;
+
+	volumes->stopped = stopped;
+	volumes->stopped_context = context;
+	xseg_server_stop(volumes->service.server);
+	cds_list_for_each_entry(owner, &volumes->running, link) {
+		cds_list_for_each_entry(job, &owner->waiting, link)
+			forget(job);
+		CDS_INIT_LIST_HEAD(&owner->waiting);
+	}
+	bridge_shut(volumes->bridge);
+	finish_stopping(volumes);
+}
+
+const struct peer_type volume_peer = { ROLE_VOLUME, start, stop, destroy };
