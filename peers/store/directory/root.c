@@ -1,0 +1,264 @@
+#include "peers/store/directory/root.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/runtime/files.h"
+#include "peers/runtime/record.h"
+#include "peers/store/raw.h"
+#include "xtypes/xhash.h"
+
+#define MARKER "flowcache-store"
+#define MARKER_IN_CAPITALS "FLOWCACHE-STORE"
+#define LOCK MARKER ".lock"
+/* In the instance's directory: for each location that was used, the id of the store there. */
+#define KNOWN "stores"
+
+/* The payload of each is the store's random id. */
+static const struct record_kind marker_kind = { "flcstor\n", 1, "a store's marker" };
+static const struct record_kind known_kind = { "flcknwn\n", 1, "the note of a store" };
+
+/* Sets *id to 0 if there is no such record. */
+static int load_id(const struct record_kind *kind, const char *path, uint64_t *id,
+		   struct error *error)
+{
+	size_t length;
+	char *payload;
+	const int status = record_load(kind, path, KIB, &payload, &length, error);
+
+	*id = 0;
+	if (status)
+		return status == -ENOENT ? 0 : status;
+	if (length == sizeof(*id))
+		memcpy(id, payload, length);
+	free(payload);
+	return *id ? 0 : error_set(error, -EBADMSG, "cannot use %s: it is damaged", path);
+}
+
+/* Drops what does not change a path's meaning, so that "/a/./b/" is known as "/a/b" is. */
+static char *tidy_path(const char *location)
+{
+	char *const path = xstrdup(location);
+	size_t length = 0;
+
+	for (const char *at = location; *at; at++) {
+		if (at[0] == '/' && at[1] == '.' && (!at[2] || at[2] == '/'))
+			at++;
+		else if (at[0] != '/' || (at[1] && at[1] != '/'))
+			path[length++] = *at;
+	}
+	path[length ? length : 1] = '\0';
+	return path;
+}
+
+static const char *subdirectory(unsigned number)
+{
+	return number < XSEG_SPACE_COUNT ? xseg_space_names[number] : ROOT_SCRATCH;
+}
+
+static int is_entry(const struct dirent *entry)
+{
+	return strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0;
+}
+
+/* Returns the first entry that `accept` refuses, which the caller frees; or NULL, with a status. */
+static char *find_entry(const struct root *root, const char *path,
+			bool (*accept)(const struct root *root, const char *name), int *status)
+{
+	struct dirent **entries = NULL;
+	const int count = scandirat(root->fd, path, &entries, is_entry, NULL);
+	char *found = NULL;
+
+	*status = count < 0 ? -errno : 0;
+	for (int i = 0; i < count; i++) {
+		if (!found && !(accept && accept(root, entries[i]->d_name)))
+			found = xstrdup(entries[i]->d_name);
+		free(entries[i]);
+	}
+	free(entries);
+	return found;
+}
+
+/* What file systems put there themselves, and what an interrupted formatting leaves. */
+static bool harmless(const struct root *root, const char *name)
+{
+	if (!strcmp(name, "lost+found") || !strcmp(name, ".snapshot") || !strcmp(name, ".zfs") ||
+	    !strncmp(name, MARKER, strlen(MARKER)))
+		return true;
+	for (unsigned i = 0; i <= XSEG_SPACE_COUNT; i++) {
+		if (!strcmp(name, subdirectory(i))) {
+			int status;
+			char *const content = find_entry(root, name, NULL, &status);
+			const bool empty = !content && !status;
+
+			free(content);
+			return empty;
+		}
+	}
+	return false;
+}
+
+static int check_empty(const struct root *root, struct error *error)
+{
+	int status;
+	char *const stranger = find_entry(root, ".", harmless, &status);
+
+	if (status)
+		return error_with(error, status, "cannot list %s", root->path);
+	if (stranger)
+		status = error_set(error, -ENOTEMPTY,
+				   "%s is not a store and is not empty (it holds '%s'); choose a "
+				   "new or empty directory",
+				   root->path, stranger);
+	free(stranger);
+	return status;
+}
+
+static int lock(struct root *root, struct error *error)
+{
+	root->lock = openat(root->fd, LOCK, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+	const int status = root->lock < 0 ? -errno : raw_lock(root->lock, true);
+
+	if (status == -EBUSY)
+		return error_set(error, status, "the store %s is in use by another instance",
+				 root->path);
+	if (status)
+		return error_with(error, status, "cannot lock the store %s", root->path);
+	if (!faccessat(root->fd, MARKER_IN_CAPITALS ".LOCK", F_OK, 0))
+		return error_set(error, -EINVAL,
+				 "cannot keep a store in %s: its file system ignores letter case",
+				 root->path);
+	return 0;
+}
+
+/* The marker comes last: a store that has one is complete. */
+static int format(const struct root *root, uint64_t *id, struct error *error)
+{
+	for (unsigned i = 0; i <= XSEG_SPACE_COUNT; i++)
+		if (mkdirat(root->fd, subdirectory(i), 0700) && errno != EEXIST)
+			return error_errno(error, "cannot make a store in %s", root->path);
+	if (fsync(root->fd))
+		return error_errno(error, "cannot make a store in %s", root->path);
+	*id = random_id();
+	return record_save(&marker_kind, root->marker_path, id, sizeof(*id), error);
+}
+
+/* Locks the store, making it first if there is none and this instance never had one there. */
+static int recognise(struct root *root, const struct instance *instance, struct error *error)
+{
+	uint64_t known, id;
+	char name[32];
+
+	format_into(name, sizeof(name), KNOWN "/%016" PRIx64,
+		    xhash(root->path, strlen(root->path), 0));
+	const struct instance_path note = instance_path(instance, name);
+
+	if (load_id(&known_kind, note.text, &known, error) ||
+	    (!known && directory_make(root->path, error)) ||
+	    load_id(&marker_kind, root->marker_path, &id, error))
+		return error_code(error);
+	if (known && id != known)
+		return error_set(error, -ENOTCONN,
+				 "the store %s %s: is its file system mounted? To give up the "
+				 "volumes that were in it, remove %s",
+				 root->path, id ? "has been replaced by another" : "is missing",
+				 note.text);
+	root->fd = open(root->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (root->fd < 0)
+		return error_errno(error, "cannot open the store %s", root->path);
+	if ((!id && check_empty(root, error)) || lock(root, error))
+		return error_code(error);
+	if (known)
+		return 0;
+	/* Whoever held the lock may have made the store meanwhile. */
+	if (load_id(&marker_kind, root->marker_path, &id, error) ||
+	    (!id && format(root, &id, error)) ||
+	    directory_make(instance_path(instance, KNOWN).text, error))
+		return error_code(error);
+	return record_save(&known_kind, note.text, &id, sizeof(id), error);
+}
+
+static bool remove_scratch(const struct root *root, const char *name)
+{
+	char *const path = xformat(ROOT_SCRATCH "/%s", name);
+
+	/* One that stays only takes space. */
+	(void)unlinkat(root->fd, path, 0);
+	free(path);
+	return true;
+}
+
+/* The lock's file has a length while the store is in use, which takes no space to record. */
+static int take_over(struct root *root, struct error *error)
+{
+	struct stat found;
+	int status;
+
+	for (unsigned i = 0; i < XSEG_SPACE_COUNT; i++)
+		if (fstatat(root->fd, subdirectory(i), &root->spaces[i], 0))
+			return error_errno(error, "the store is damaged: %s", root->space_paths[i]);
+	if (fstatat(root->fd, MARKER, &root->marker, 0) || fstat(root->lock, &found) ||
+	    (!found.st_size && ftruncate(root->lock, 1)))
+		return error_errno(error, "cannot use the store %s", root->path);
+	root->unsynced = found.st_size > 0;
+	free(find_entry(root, ROOT_SCRATCH, remove_scratch, &status));
+	if (status == -ENOENT)
+		status = mkdirat(root->fd, ROOT_SCRATCH, 0700) ? -errno : 0;
+	return status ? error_with(error, status, "cannot use %s/" ROOT_SCRATCH, root->path) : 0;
+}
+
+int root_open(struct root *root, const struct instance *instance, const char *location,
+	      struct error *error)
+{
+	*root = (struct root){ .path = tidy_path(location), .fd = -1, .lock = -1 };
+	root->marker_path = xformat("%s/" MARKER, root->path);
+	for (unsigned i = 0; i < XSEG_SPACE_COUNT; i++)
+		root->space_paths[i] = xformat("%s/%s", root->path, subdirectory(i));
+	if (!recognise(root, instance, error) && !take_over(root, error))
+		return 0;
+	root_close(root, false);
+	return error_code(error);
+}
+
+void root_close(struct root *root, bool synced)
+{
+	/* If this fails, the next user syncs more than it had to. */
+	if (synced && ftruncate(root->lock, 0))
+		errno = 0;
+	if (root->lock >= 0)
+		close(root->lock);
+	if (root->fd >= 0)
+		close(root->fd);
+	for (unsigned i = 0; i < XSEG_SPACE_COUNT; i++)
+		free(root->space_paths[i]);
+	free(root->marker_path);
+	free(root->path);
+}
+
+static int expect(const char *path, const struct stat *expected, struct error *error)
+{
+	struct stat found;
+
+	if (stat(path, &found))
+		return error_errno(error, "%s", path);
+	if (found.st_dev != expected->st_dev || found.st_ino != expected->st_ino)
+		return error_set(error, -ESTALE, "%s has been replaced", path);
+	return 0;
+}
+
+int root_verify(const struct root *root, unsigned space, struct error *error)
+{
+	struct stat lock;
+
+	if (expect(root->marker_path, &root->marker, error) ||
+	    expect(root->space_paths[space], &root->spaces[space], error))
+		return error_code(error);
+	/* A new store in the place of a deleted one can have the same inode numbers. */
+	if (fstat(root->lock, &lock))
+		return error_errno(error, "%s/" LOCK, root->path);
+	return lock.st_nlink ? 0 : error_set(error, -ESTALE, "%s has been deleted", root->path);
+}

@@ -1,0 +1,311 @@
+/*
+ * When a job runs, and what it is answered.
+ *
+ * Normally a job goes to the driver as it arrives. It waits, in order of arrival, while the store
+ * is not open, while a DROP is ahead of it, and while a dead client's changes are running. A change
+ * that must be alone with its object, and any change to such an object, then waits its turn.
+ *
+ * The driver runs one sync at a time. A FLUSH shares the running one if no change has been answered
+ * since that began, and otherwise waits for the next. A failed sync fails all who share it and
+ * replaces the incarnation. A change reports the incarnation under which it began, so a loss while
+ * it ran counts against it too.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "peers/runtime/files.h"
+#include "peers/runtime/log.h"
+#include "peers/store/stores.h"
+
+void store_answer(struct store_job *job, int status, uint64_t value)
+{
+	cds_list_del(&job->link);
+	xseg_server_reply(job->store->site->server, &job->base, status, value);
+}
+
+void store_answer_all(struct cds_list_head *jobs, int status, uint64_t value)
+{
+	for (struct store_job *job; (job = store_first_job(jobs));)
+		store_answer(job, status, value);
+}
+
+static void submit(struct store *store, struct store_job *job)
+{
+	store->running++;
+	store->opening.driver->submit(store->state, job);
+}
+
+static void begin_sync(struct store *store)
+{
+	if (store->syncing || cds_list_empty(&store->next_sync))
+		return;
+	cds_list_splice(&store->next_sync, &store->this_sync);
+	CDS_INIT_LIST_HEAD(&store->next_sync);
+	store->changed = false;
+	store->syncing = true;
+	store->sync = (struct store_job){ .base.request.op = XSEG_FLUSH, .store = store };
+	submit(store, &store->sync);
+}
+
+static void end_sync(struct store *store, int status)
+{
+	store->syncing = false;
+	if (status) {
+		store->incarnation = random_id();
+		store->changed = true;
+	}
+	for (struct store_job *job; (job = store_first_job(&store->this_sync));) {
+		/* A change with XSEG_FUA that an earlier sync may have lost. */
+		const bool lost = job->change && job->incarnation != store->incarnation;
+
+		store_answer(job, !status && lost ? -EIO : status, store->incarnation);
+	}
+}
+
+static void await_sync(struct store *store, struct store_job *job)
+{
+	if (store->changed) {
+		cds_list_move(&job->link, &store->next_sync);
+		store_stir(store);
+	} else if (store->syncing) {
+		cds_list_move(&job->link, &store->this_sync);
+	} else {
+		store_answer(job, 0, store->incarnation);
+	}
+}
+
+static bool same_object(const struct xseg_request *a, const struct xseg_request *b)
+{
+	return a->space == b->space && !strcmp(a->name, b->name);
+}
+
+/* Whether the job clashes with one that comes before it on the list. */
+static bool clashes(const struct store_job *job, struct cds_list_head *jobs)
+{
+	struct store_job *other;
+
+	cds_list_for_each_entry(other, jobs, link) {
+		if (other == job)
+			break;
+		if ((job->alone || other->alone) &&
+		    same_object(&job->base.request, &other->base.request))
+			return true;
+	}
+	return false;
+}
+
+static void try_change(struct store *store, struct store_job *job)
+{
+	if (((job->alone || store->alone) && clashes(job, &store->changes)) ||
+	    clashes(job, &store->clashing))
+		return;
+	cds_list_move(&job->link, &store->changes);
+	store->alone += job->alone;
+	job->incarnation = store->incarnation;
+	submit(store, job);
+}
+
+static void admit_change(struct store *store, struct store_job *job)
+{
+	const uint32_t block = store->opening.traits.block;
+
+	job->alone = job->removes || job->base.request.op == XSEG_COPY || job->offset % block ||
+		     job->length % block;
+	cds_list_del(&job->link);
+	cds_list_add_tail(&job->link, &store->clashing);
+	try_change(store, job);
+}
+
+static bool is_empty(const struct store_job *job)
+{
+	const unsigned op = job->base.request.op;
+
+	if (job->store->id == XSEG_HOME_STORE &&
+	    (job->removes || op == XSEG_INFO || op == XSEG_COPY || op == XSEG_WRITE))
+		return false;
+	return !job->length;
+}
+
+static void admit_io(struct store *store, struct store_job *job)
+{
+	const struct store_opening *const opening = &store->opening;
+	const int status = store->id == XSEG_HOME_STORE ? 0
+							: store_job_fit(job, opening->traits.size,
+									opening->target.read_only);
+
+	if (status) {
+		store_answer(job, status, 0);
+	} else if (is_empty(job)) {
+		store_answer(job, job->base.request.op == XSEG_INFO ? -ENOENT : 0,
+			     job->change ? store->incarnation : 0);
+	} else if (job->change) {
+		admit_change(store, job);
+	} else {
+		cds_list_del_init(&job->link);
+		submit(store, job);
+	}
+}
+
+static bool ready(const struct store *store)
+{
+	return store->phase == STORE_OPEN && !store->orphans;
+}
+
+static void admit_waiting(struct store *store)
+{
+	for (struct store_job *job; ready(store) && (job = store_first_job(&store->waiting));) {
+		if (job->base.request.op == XSEG_DROP)
+			break;
+		if (job->base.request.op == XSEG_OPEN)
+			store_answer(job, 0, store->opening.traits.size);
+		else if (job->base.request.op == XSEG_FLUSH)
+			await_sync(store, job);
+		else
+			admit_io(store, job);
+	}
+}
+
+void store_accept(struct store *store, struct store_job *job)
+{
+	job->store = store;
+	cds_list_add_tail(&job->link, &store->waiting);
+	admit_waiting(store);
+	if (!cds_list_empty(&store->waiting))
+		store_stir(store);
+}
+
+void store_dispatch(struct store *store)
+{
+	struct store_job *job, *next;
+
+	cds_list_for_each_entry_safe(job, next, &store->clashing, link)
+		if (ready(store))
+			try_change(store, job);
+	admit_waiting(store);
+	if (store->phase == STORE_OPEN)
+		begin_sync(store);
+}
+
+static void cancel_jobs(struct cds_list_head *jobs, unsigned port)
+{
+	struct store_job *job, *next;
+
+	cds_list_for_each_entry_safe(job, next, jobs, link)
+		if (job->base.port == port && job->base.request.op != XSEG_DROP)
+			store_answer(job, -ECANCELED, 0);
+}
+
+void store_abandon(struct store *store, unsigned port)
+{
+	struct store_job *job;
+
+	cancel_jobs(&store->waiting, port);
+	cancel_jobs(&store->clashing, port);
+	cds_list_for_each_entry(job, &store->changes, link) {
+		if (job->base.port == port && !job->orphan) {
+			job->orphan = true;
+			store->orphans++;
+		}
+	}
+	store_stir(store);
+}
+
+/* Clients act on a few errors, and must not take one of the system's for another meaning. */
+static int client_status(const struct store_job *job, int status)
+{
+	const unsigned op = job->base.request.op;
+
+	switch (-status) {
+	case 0:
+	case ENOTCONN:
+	case EROFS:
+	case EACCES:
+	case EPERM:
+		return status;
+	case ENOENT:
+		return op == XSEG_INFO || op == XSEG_COPY ? status : -EIO;
+	case EINVAL:
+		return op == XSEG_COPY ? status : -EIO;
+	case ENOSPC:
+	case EDQUOT:
+	case EFBIG:
+		return -ENOSPC;
+	case EMFILE:
+	case ENFILE:
+		return -ENOTCONN;
+	default:
+		return -EIO;
+	}
+}
+
+/* A failure is logged when it begins, and again when the same kind of request succeeds. */
+static void log_outcome(struct store *store, const struct store_job *job, int status)
+{
+	const unsigned op = job->base.request.op;
+	const char *const verb = op == XSEG_FLUSH ? "flush" : job->change ? "write to" : "read";
+	struct error error;
+
+	if (!status && store->trouble && op == store->trouble_op) {
+		log_info("can %s %s again", verb, store->opening.location);
+		store->trouble = 0;
+	} else if (status && status != store->trouble && store->phase == STORE_OPEN &&
+		   client_status(job, status) != -ENOENT) {
+		error_describe(&error, status, true, "cannot %s %s", verb, store->opening.location);
+		log_error("%s", error.text);
+		store->trouble = status;
+		store->trouble_op = op;
+	}
+}
+
+static void end_change(struct store *store, struct store_job *job, int status)
+{
+	store->alone -= job->alone;
+	store->orphans -= job->orphan;
+	/* A failed change may have been made in part. */
+	store->changed |= !job->no_effect;
+	if (!status && (job->base.request.flags & XSEG_FUA))
+		await_sync(store, job);
+	else
+		store_answer(job, status, job->incarnation);
+}
+
+void store_finish(struct store_job *job, int status)
+{
+	struct store *const store = job->store;
+
+	if (job->loss) {
+		store_lose(store, job->loss);
+		free(job->loss);
+	}
+	log_outcome(store, job, status);
+	status = client_status(job, status);
+	store->running--;
+	store_stir(store);
+	if (job == &store->sync)
+		end_sync(store, status);
+	else if (job->change)
+		end_change(store, job, status);
+	else
+		store_answer(job, status, job->value);
+}
+
+static void run_blocking(struct thread_work *work)
+{
+	struct store_job *const job = container_of(work, struct store_job, work);
+
+	job->status = job->blocking(job->store->state, job);
+}
+
+static void finish_blocking(struct thread_work *work)
+{
+	struct store_job *const job = container_of(work, struct store_job, work);
+
+	store_finish(job, job->status);
+}
+
+void store_offload(struct store_job *job, int (*blocking)(void *state, struct store_job *job))
+{
+	job->blocking = blocking;
+	job->work = (struct thread_work){ .run = run_blocking, .done = finish_blocking };
+	thread_pool_submit(job->store->threads, &job->work);
+}
