@@ -1,0 +1,30 @@
+/* What the segment and /dev/shm show of an instance. */
+#ifndef TOOLS_COMMON_PRESENCE_H
+#define TOOLS_COMMON_PRESENCE_H
+
+#include "peers/runtime/board.h"
+#include "peers/runtime/instance.h"
+
+#define ROLE_BIT(role) (1U << (role))
+
+/*
+ * Takes the role's hold and posts our pid, once the roster has given us the role. Returns the
+ * hold's descriptor or a negative errno.
+ */
+int presence_post(const struct xseg *segment, enum role role, bool supervised, struct error *error);
+
+/* A ROLE_BIT for each role whose process is alive. */
+unsigned presence_roles(const struct xseg *segment);
+
+/* "cached+nbd" */
+struct roles_text {
+	char text[48];
+};
+
+struct roles_text format_roles(unsigned roles);
+
+bool shm_exists(const struct instance *instance, enum instance_shm which);
+/* Whether there is a pool, and so maybe data that the store lacks. */
+bool pool_exists(const struct instance *instance);
+
+#endif

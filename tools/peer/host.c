@@ -1,0 +1,198 @@
+/*
+ * Normally: claim the roles, join the segment, start the peers in order, report readiness, and run
+ * the loop. A signal stops the peers one after another, last first.
+ *
+ * If a peer fails to start, those before it are stopped as if by a signal, so that `cached` leaves
+ * no pool behind. If one fails to stop, the others are stopped all the same. The first failure is
+ * the one reported.
+ */
+#include "tools/peer/host.h"
+
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "peers/cached/cached.h"
+#include "peers/nbd/nbd.h"
+#include "peers/store/store.h"
+#include "peers/volume/volume.h"
+#include "tools/common/presence.h"
+#include "tools/common/roster.h"
+
+static const struct peer_type *const peer_types[ROLE_COUNT] = {
+	[ROLE_STORE] = &store_peer,
+	[ROLE_CACHED] = &cached_peer,
+	[ROLE_VOLUME] = &volume_peer,
+	[ROLE_NBD] = &nbd_peer,
+};
+
+struct host {
+	const struct host_plan *plan;
+	struct peer_host shared;
+	struct roster roster;
+	struct xseg *segment;
+	struct signal_watch signals;
+	struct loop_task stop_next;
+
+	void *peers[ROLE_COUNT];
+	int holds[ROLE_COUNT];
+	unsigned held, started, serving; /* roles */
+	bool stopping, has_pidfile;
+
+	int status;
+	struct error *error;
+};
+
+static void peer_stopped(void *context, const struct error *failure)
+{
+	struct host *const host = context;
+
+	if (failure && host->status) {
+		log_error("%s", failure->text);
+	} else if (failure) {
+		*host->error = *failure;
+		host->status = error_code(failure);
+	}
+	/* Not from here: the peer is still on the stack. */
+	loop_post(host->shared.loop, &host->stop_next);
+}
+
+static void stop_next(struct loop_task *task)
+{
+	struct host *const host = container_of(task, struct host, stop_next);
+
+	if (!host->serving) {
+		loop_stop(host->shared.loop);
+		return;
+	}
+	const unsigned role = highest_bit(host->serving);
+
+	host->serving &= ~ROLE_BIT(role);
+	peer_types[role]->stop(host->peers[role], peer_stopped, host);
+}
+
+static void begin_stopping(struct host *host)
+{
+	host->stopping = true;
+	loop_post(host->shared.loop, &host->stop_next);
+}
+
+static void signal_caught(struct signal_watch *signals, int number)
+{
+	struct host *const host = container_of(signals, struct host, signals);
+
+	if (number == SIGCHLD || host->stopping)
+		return;
+	log_info("stopping");
+	readiness_report_stopping(host->plan->readiness);
+	begin_stopping(host);
+}
+
+/* A supervisor claims its role and then looks for peers, so one of the two sees the other. */
+static int claim_roles(struct host *host, struct error *error)
+{
+	const struct host_plan *const plan = host->plan;
+
+	if (roster_open(&host->roster, plan->instance, error))
+		return error_code(error);
+	for_each_bit(role, plan->roles)
+		if (roster_claim(&host->roster, (enum role)role, plan->supervised, error))
+			return error_code(error);
+	const struct holder supervisor = roster_holder(&host->roster, ROLE_SUPERVISOR);
+
+	if (plan->supervised && (!supervisor.present || supervisor.pid != getppid()))
+		return error_set(error, -ESRCH, "our parent is not the instance's supervisor");
+	if (!plan->supervised && supervisor.present)
+		return error_set(error, -EBUSY,
+				 "a supervisor is already running this instance's peers (pid %d)",
+				 supervisor.pid);
+	return 0;
+}
+
+static int write_pidfile(struct host *host, struct error *error)
+{
+	const char *const path = host->plan->pidfile;
+	const int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0644);
+	struct stat file;
+
+	if (fd < 0)
+		return error_errno(error, "cannot write %s", path);
+	/* A device such as /dev/null is not ours to remove. */
+	host->has_pidfile = !fstat(fd, &file) && S_ISREG(file.st_mode);
+	const int status =
+		dprintf(fd, "%d\n", getpid()) < 0 ? error_errno(error, "cannot write %s", path) : 0;
+
+	close(fd);
+	return status;
+}
+
+static int start(struct host *host, struct error *error)
+{
+	const struct host_plan *const plan = host->plan;
+
+	if (loop_create(&host->shared.loop, error) ||
+	    daemon_prepare(&host->signals, host->shared.loop, error) || claim_roles(host, error) ||
+	    (plan->pidfile && write_pidfile(host, error)) ||
+	    instance_join(plan->instance, plan->settings->workers, settings_default_workers(),
+			  &host->segment, error))
+		return error_code(error);
+	host->shared.segment = host->segment;
+	for_each_bit(role, plan->roles) {
+		host->holds[role] =
+			presence_post(host->segment, (enum role)role, plan->supervised, error);
+		if (host->holds[role] < 0)
+			return error_code(error);
+		host->held |= ROLE_BIT(role);
+	}
+	for_each_bit(role, plan->roles) {
+		if (peer_types[role]->start(&host->shared, &host->peers[role], error))
+			return error_code(error);
+		host->serving = host->started |= ROLE_BIT(role);
+	}
+	return 0;
+}
+
+static void clean_up(struct host *host)
+{
+	const struct host_plan *const plan = host->plan;
+
+	for (unsigned role = ROLE_COUNT; role-- > 0;)
+		if (host->started & ROLE_BIT(role))
+			peer_types[role]->destroy(host->peers[role]);
+	for_each_bit(role, host->held)
+		close(host->holds[role]);
+	if (host->has_pidfile && unlink(plan->pidfile) && errno != ENOENT)
+		log_warning("cannot remove %s: %m", plan->pidfile);
+	/* Beside a pool that was left, the segment stays too: clients wait in it for a restart. */
+	if (host->segment && !plan->supervised && (!host->status || !pool_exists(plan->instance)) &&
+	    roster_claim_vacant(&host->roster))
+		instance_leave(plan->instance, host->segment);
+	xseg_close(host->segment);
+	roster_close(&host->roster);
+	daemon_finish(&host->signals, host->shared.loop);
+	loop_destroy(host->shared.loop);
+}
+
+int host_run(const struct host_plan *plan, struct error *error)
+{
+	struct host host = { .plan = plan,
+			     .shared = { .instance = plan->instance, .settings = plan->settings },
+			     .roster.fd = -1,
+			     .signals.caught = signal_caught,
+			     .stop_next.run = stop_next,
+			     .error = error };
+
+	host.status = start(&host, error);
+	readiness_report(plan->readiness, host.status ? error : NULL);
+	if (host.started) {
+		if (host.status)
+			begin_stopping(&host);
+		else
+			log_info("serving (pid %d)", getpid());
+		loop_run(host.shared.loop);
+	}
+	clean_up(&host);
+	return host.status;
+}
