@@ -1,0 +1,118 @@
+/* Every command, declared once. Parsing and help both follow this table. */
+#include "tools/flowcache/command.h"
+
+#define FLAGS(...)                                                                                 \
+	(const struct flag[])                                                                      \
+	{                                                                                          \
+		__VA_ARGS__,                                                                       \
+		{                                                                                  \
+			0                                                                          \
+		}                                                                                  \
+	}
+
+#define ABOUT_FLOWS                                                                                \
+	"FLOW is a resource (vm1), one of its classes (vm1:backup), or a pattern with * and ?.\n"
+
+/* clang-format off */
+const struct command commands[] = {
+	{ NULL, "up", run_up, "", 0, 0,
+	  "start the instance, and return once it serves",
+	  "After a crash it recovers the cache, dirty data included.\n",
+	  "--memory 4G --store /mnt/nfs/volumes",
+	  FLAGS({ "foreground", NULL, "stay, and log to standard error; SIGTERM stops it", false }),
+	  .takes_settings = true },
+	{ NULL, "down", run_down, "", 0, 0,
+	  "write everything back, stop, and remove the shared memory",
+	  "If dirty data cannot be written back, the instance keeps running.\n",
+	  "--dir /var/lib/flowcache",
+	  .flags = FLAGS(
+	  { "force", NULL, "kill the processes; dirty data waits for the next 'up'", false },
+	  { "discard", NULL, "with --force: remove the cache too, losing dirty data", false }) },
+	{ NULL, "status", run_status, "", 0, 0,
+	  "show the processes and the cache",
+	  .example = "--json", .takes_json = true },
+	{ NULL, "check", run_check, "[FILE]", 0, 1,
+	  "validate a configuration, and print the settings in effect",
+	  "Without a file, it takes what the running instance was started with, if there is one.\n",
+	  "/etc/flowcache.conf", .takes_settings = true },
+
+	{ "volume", "create", run_volume_create, "NAME SIZE", 2, 2,
+	  "make a thin volume in the store",
+	  .example = "vm1 40G",
+	  FLAGS({ "object-size", "SIZE", "a power of two from 256K to 256M (default: 4M)", false }) },
+	{ "volume", "attach", run_volume_attach, "NAME PATH|NBD-URI", 2, 2,
+	  "cache a raw file, block device or NBD export in place",
+	  "Nothing else may write to the image until it is detached.\n",
+	  "vm2 /mnt/nfs/vm2.raw",
+	  .flags = FLAGS({ "read-only", NULL, "refuse writes", false }) },
+	{ "volume", "detach", run_volume_detach, "NAME", 1, 1,
+	  "write an attached volume back, and let go of its image",
+	  .example = "vm2",
+	  FLAGS({ "force", NULL, "give up dirty data that the image will not take", false }) },
+	{ "volume", "list", run_volume_list, "", 0, 0,
+	  "list the volumes",
+	  .example = "--json", .takes_json = true },
+	{ "volume", "info", run_volume_info, "NAME", 1, 1,
+	  "describe a volume",
+	  .example = "vm1", .takes_json = true },
+	{ "volume", "resize", run_volume_resize, "NAME SIZE", 2, 2,
+	  "change a volume's size",
+	  .example = "vm1 80G",
+	  FLAGS({ "shrink", NULL, "allow a smaller size, losing the data beyond it", false }) },
+	{ "volume", "remove", run_volume_remove, "NAME", 1, 1,
+	  "delete a volume and its data",
+	  .example = "vm1" },
+	{ "volume", "uri", run_volume_uri, "NAME[:CLASS]", 1, 1,
+	  "print a volume's NBD URI",
+	  "With a class, requests go through that minor flow and follow its policy.\n",
+	  .example = "vm1:backup" },
+
+	{ "flow", "list", run_flow_list, "[FLOW]", 0, 1,
+	  "list the active minor flows",
+	  ABOUT_FLOWS, "'web-*'", .takes_json = true },
+	{ "flow", "show", run_flow_show, "FLOW", 1, 1,
+	  "show a flow's policy, where each value came from, and its counters",
+	  ABOUT_FLOWS, "vm1:backup", .takes_json = true },
+	{ "flow", "set", run_flow_set, "FLOW KEY=VALUE...", 2, SIZE_MAX,
+	  "change a policy, at once and across restarts",
+	  ABOUT_FLOWS "It need not exist yet. Either all the keys are set or none is.\n",
+	  "vm1 limit=2G write=through", .takes_policy_keys = true },
+	{ "flow", "unset", run_flow_unset, "FLOW KEY...", 2, SIZE_MAX,
+	  "take back what 'flow set' set",
+	  ABOUT_FLOWS, "vm1 limit", .takes_policy_keys = true },
+	{ "flow", "flush", run_flow_flush, "FLOW", 1, 1,
+	  "make a flow's dirty data durable in the store",
+	  ABOUT_FLOWS, .example = "vm1" },
+	{ "flow", "drop", run_flow_drop, "FLOW", 1, 1,
+	  "flush a flow, then forget what it has cached",
+	  ABOUT_FLOWS, .example = "'*:backup'" },
+	{ "flow", "warm", run_flow_warm, "FLOW", 1, 1,
+	  "read a volume into the cache, as far as the flow may hold it",
+	  ABOUT_FLOWS, .example = "vm1" },
+
+	{ "cache", "set", run_cache_set, "memory=SIZE", 1, SIZE_MAX,
+	  "grow or shrink the running cache",
+	  "The new budget lasts until the next 'up'.\n",
+	  .example = "memory=8G" },
+	{ 0 },
+};
+/* clang-format on */
+
+void command_flags(const struct command *command, struct flags *flags)
+{
+	if (command->takes_settings)
+		flags_add_settings(flags);
+	flags_add(flags, command->flags);
+	if (command->takes_json)
+		flags_add(flags, FLAGS({ "json", NULL, "print JSON", false }));
+	flags_add_universal(flags);
+}
+
+struct command_title command_title(const struct command *command)
+{
+	struct command_title title;
+
+	format_into(title.text, sizeof(title.text), "%s%s%s", command->group ? command->group : "",
+		    command->group ? " " : "", command->name);
+	return title;
+}

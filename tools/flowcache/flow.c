@@ -1,0 +1,255 @@
+/* The commands that look at flows, or flush them. */
+#include <string.h>
+
+#include "cached/rules.h"
+#include "tools/flowcache/command.h"
+#include "tools/flowcache/output.h"
+
+static const struct field list_columns[] = {
+	{ "FLOW", "flow", FIELD_TEXT },
+	{ "USED", "used_bytes", FIELD_SIZE },
+	{ "DIRTY", "dirty_bytes", FIELD_SIZE },
+	{ "OBJECTS", "objects", FIELD_COUNT },
+	{ "HITS", "hits", FIELD_COUNT },
+	{ "MISSES", "misses", FIELD_COUNT },
+	{ "LIMIT", "limit", FIELD_SIZE },
+	{ "WRITE", "write", FIELD_TEXT },
+	{ 0 },
+};
+
+static const struct field policy_columns[] = {
+	{ "KEY", "key", FIELD_TEXT },
+	{ "VALUE", "value", FIELD_TEXT },
+	{ "SOURCE", "source", FIELD_TEXT },
+	{ 0 },
+};
+
+/* Those that can be added up. */
+static const struct field counters[] = {
+	{ "used", "used_bytes", FIELD_SIZE },
+	{ "dirty", "dirty_bytes", FIELD_SIZE },
+	{ "index", "index_bytes", FIELD_SIZE },
+	{ "objects", "objects", FIELD_COUNT },
+	{ "hits", "hits", FIELD_COUNT },
+	{ "misses", "misses", FIELD_COUNT },
+	{ "read", "read_bytes", FIELD_SIZE },
+	{ "written", "written_bytes", FIELD_SIZE },
+	{ "fetched", "fetched_bytes", FIELD_SIZE },
+	{ "written back", "written_back_bytes", FIELD_SIZE },
+	{ "evictions", "evictions", FIELD_COUNT },
+	{ "waiting", "waiting", FIELD_COUNT },
+	{ 0 },
+};
+
+/* `flow` may be NULL for all. */
+static int list_flows(struct session *session, const char *flow, json_t **rows, struct error *error)
+{
+	return session_list(session, XSEG_CACHED_ENDPOINT,
+			    json_pack("{ss ss*}", "command", "list", "flow", flow), rows, error);
+}
+
+/* Adds to the rows what the columns need. */
+static void print_flows(json_t *rows)
+{
+	size_t index;
+	json_t *row;
+
+	json_array_foreach(rows, index, row) {
+		json_object_update_missing(row, json_object_get(row, "policy"));
+		json_object_set_new(
+			row, "flow",
+			json_sprintf("%s:%s", text_in(row, "resource"), text_in(row, "minor")));
+	}
+	print_table(list_columns, rows);
+}
+
+int run_flow_list(struct invocation *invocation, struct error *error)
+{
+	const char *const flow = invocation->operands[0];
+	struct selector selector;
+	json_t *rows;
+
+	if (flow && selector_parse(&selector, flow, error))
+		return EXIT_USAGE;
+	if (list_flows(&invocation->session, flow, &rows, error))
+		return error_code(error);
+	if (invocation->json)
+		print_json(rows);
+	else
+		print_flows(rows);
+	json_decref(rows);
+	return 0;
+}
+
+/* As it would be typed: "64M" where JSON has 67108864. */
+static json_t *typed_value(enum policy_key_id key, const json_t *value)
+{
+	struct policy policy = { 0 };
+	struct error ignored;
+	char number[32];
+
+	if (!json_is_integer(value))
+		return json_copy((json_t *)value);
+	format_into(number, sizeof(number), "%" JSON_INTEGER_FORMAT, json_integer_value(value));
+	if (policy_set(&policy, key, number, &ignored))
+		return json_string(number);
+	return json_string(policy_get(&policy, key).text);
+}
+
+static void print_shown(const json_t *shown)
+{
+	const json_t *const policy = json_object_get(shown, "policy");
+	const json_t *const sources = json_object_get(shown, "sources");
+	json_t *const flows = json_object_get(shown, "flows");
+	json_t *const rows = json_array();
+
+	for (enum policy_key_id key = 0; key < POLICY_KEY_COUNT; key++) {
+		const char *const name = policy_keys[key].name;
+
+		json_array_append_new(rows,
+				      json_pack("{ss so* ss}", "key", name, "value",
+						typed_value(key, json_object_get(policy, name)),
+						"source", text_in(sources, name)));
+	}
+	print_table(policy_columns, rows);
+	json_decref(rows);
+	putchar('\n');
+	if (!json_array_size(flows)) {
+		printf("Nothing of it is active.\n");
+		return;
+	}
+	print_fields(counters, shown);
+	putchar('\n');
+	print_flows(flows);
+}
+
+static void add_totals(json_t *shown, const json_t *rows)
+{
+	for (const struct field *counter = counters; counter->label; counter++) {
+		const json_t *row;
+		uint64_t total = 0;
+		size_t index;
+
+		json_array_foreach(rows, index, row)
+			total += number_in(row, counter->key);
+		json_object_set_new(shown, counter->key, json_integer((json_int_t)total));
+	}
+}
+
+int run_flow_show(struct invocation *invocation, struct error *error)
+{
+	const char *const flow = invocation->operands[0];
+	struct selector selector;
+	json_t *shown, *rows;
+
+	if (selector_parse(&selector, flow, error))
+		return EXIT_USAGE;
+	if (session_call(&invocation->session, XSEG_CACHED_ENDPOINT,
+			 json_pack("{ss ss}", "command", "show", "flow", flow), &shown, error))
+		return error_code(error);
+	const int status = list_flows(&invocation->session, flow, &rows, error);
+
+	if (!status) {
+		add_totals(shown, rows);
+		json_object_set_new(shown, "flows", rows);
+		if (invocation->json)
+			print_json(shown);
+		else
+			print_shown(shown);
+	}
+	json_decref(shown);
+	return status;
+}
+
+/* An empty `minor` stands for the whole resource. */
+static int flush_one(struct session *session, enum xseg_op op, const char *resource,
+		     const char *minor, struct error *error)
+{
+	struct flow_tag tag;
+
+	if (flow_tag_init(&tag, resource, *minor ? minor : xseg_space_names[XSEG_BLOCKS], error) ||
+	    session_flush(session, op, &tag, *minor ? XSEG_ONE_MINOR : 0, error))
+		return error_wrap(error, "cannot %s %s%s%s", op == XSEG_DROP ? "drop" : "flush",
+				  resource, *minor ? ":" : "", minor);
+	return 0;
+}
+
+/* One flow's failure does not keep the others from their turn. The rows are sorted. */
+static int flush_each(struct session *session, enum xseg_op op, bool by_minor, const json_t *rows,
+		      struct error *error)
+{
+	const char *previous = "";
+	const json_t *row;
+	struct error failure;
+	size_t index;
+	int status = 0;
+
+	json_array_foreach(rows, index, row) {
+		const char *const resource = text_in(row, "resource");
+		const bool repeat = !by_minor && !strcmp(resource, previous);
+
+		previous = resource;
+		if (repeat || !flush_one(session, op, resource,
+					 by_minor ? text_in(row, "minor") : "", &failure))
+			continue;
+		if (status)
+			fprintf(stderr, PROGRAM ": %s\n", error->text);
+		*error = failure;
+		status = error_code(error);
+		if (session->missing || status == -ESHUTDOWN)
+			break;
+	}
+	return status;
+}
+
+static int check_known(struct session *session, const char *resource, struct error *error)
+{
+	json_t *rows;
+
+	if (list_flows(session, resource, &rows, error))
+		return error_code(error);
+	const bool active = json_array_size(rows) != 0;
+
+	json_decref(rows);
+	if (active)
+		return 0;
+	const int status = session_call(session, XSEG_VOLUME_ENDPOINT,
+					json_pack("{ss ss}", "command", "info", "name", resource),
+					NULL, error);
+
+	if (status == -ENOENT)
+		return error_set(error, status, "there is no active flow or volume named '%s'",
+				 resource);
+	return status;
+}
+
+static int flush(struct invocation *invocation, enum xseg_op op, struct error *error)
+{
+	struct session *const session = &invocation->session;
+	struct selector selector;
+	json_t *rows;
+
+	if (selector_parse(&selector, invocation->operands[0], error))
+		return EXIT_USAGE;
+	if (!selector_is_pattern(&selector)) {
+		if (check_known(session, selector.resource, error))
+			return error_code(error);
+		return flush_one(session, op, selector.resource, selector.minor, error);
+	}
+	if (list_flows(session, invocation->operands[0], &rows, error))
+		return error_code(error);
+	const int status = flush_each(session, op, selector.minor[0] != '\0', rows, error);
+
+	json_decref(rows);
+	return status;
+}
+
+int run_flow_flush(struct invocation *invocation, struct error *error)
+{
+	return flush(invocation, XSEG_FLUSH, error);
+}
+
+int run_flow_drop(struct invocation *invocation, struct error *error)
+{
+	return flush(invocation, XSEG_DROP, error);
+}

@@ -1,0 +1,35 @@
+/* Peers' answers, printed as JSON or for people. main() notices a failure to write. */
+#ifndef TOOLS_FLOWCACHE_OUTPUT_H
+#define TOOLS_FLOWCACHE_OUTPUT_H
+
+#include <jansson.h>
+
+#include "xtypes/base.h"
+
+enum field_kind {
+	FIELD_TEXT, /* a string, or "yes" and "no" */
+	FIELD_COUNT,
+	FIELD_SIZE
+};
+
+/* A member of a JSON object. A list of them ends with a null label. */
+struct field {
+	const char *label;
+	const char *key;
+	enum field_kind kind;
+};
+
+void print_json(const json_t *value);
+/* A row for each object and a column for each field. A column that no row has is left out. */
+void print_table(const struct field *fields, const json_t *rows);
+/* A line for each of the fields that the object has. */
+void print_fields(const struct field *fields, const json_t *object);
+
+/* 0 and "" if the member is missing or of another type. */
+uint64_t number_in(const json_t *object, const char *key);
+const char *text_in(const json_t *object, const char *key);
+
+/* A JSON string even of text that is not UTF-8, as a path may be. */
+json_t *json_of_path(const char *path);
+
+#endif

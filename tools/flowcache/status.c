@@ -1,0 +1,107 @@
+#include "tools/flowcache/command.h"
+#include "tools/flowcache/output.h"
+
+#define ANSWER_TIMEOUT (2 * SECOND)
+
+static const struct field instance_fields[] = {
+	{ "directory", "directory", FIELD_TEXT },
+	{ "socket", "socket", FIELD_TEXT },
+	{ "store", "store", FIELD_TEXT },
+	{ 0 },
+};
+
+static const struct field cache_fields[] = {
+	{ "memory", "memory_bytes", FIELD_SIZE }, { "capacity", "capacity_bytes", FIELD_SIZE },
+	{ "used", "used_bytes", FIELD_SIZE },	  { "dirty", "dirty_bytes", FIELD_SIZE },
+	{ "index", "index_bytes", FIELD_SIZE },	  { "hits", "hits", FIELD_COUNT },
+	{ "misses", "misses", FIELD_COUNT },	  { "flows", "flows", FIELD_COUNT },
+	{ "workers", "workers", FIELD_COUNT },	  { 0 },
+};
+
+static const struct field peer_columns[] = {
+	{ "PEER", "name", FIELD_TEXT },
+	{ "STATE", "state", FIELD_TEXT },
+	{ "PID", "pid", FIELD_COUNT },
+	{ "RESTARTS", "restarts", FIELD_COUNT },
+	{ 0 },
+};
+
+static json_t *describe_peers(const struct xseg *segment)
+{
+	const unsigned present = presence_roles(segment);
+	json_t *const peers = json_array();
+
+	for (enum role role = 0; role < ROLE_COUNT; role++) {
+		const struct board_peer *const entry = &board_of(segment)->peers[role];
+		const int pid = present & ROLE_BIT(role) ? atomic_load(&entry->pid) : 0;
+
+		json_array_append_new(peers, json_pack("{ss si ss sI}", "name", role_name(role),
+						       "pid", pid, "state",
+						       pid ? "running" : "absent", "restarts",
+						       (json_int_t)atomic_load(&entry->restarts)));
+	}
+	return peers;
+}
+
+static json_t *recall_cache(const struct xseg *segment)
+{
+	const struct board_cache *const cache = &board_of(segment)->cache;
+
+	return json_pack("{s{sI sI sI sI sI sI}}", "cache", "capacity_bytes",
+			 (json_int_t)cache->capacity_bytes, "used_bytes",
+			 (json_int_t)cache->used_bytes, "index_bytes",
+			 (json_int_t)cache->index_bytes, "dirty_bytes",
+			 (json_int_t)cache->dirty_bytes, "hits", (json_int_t)cache->hits, "misses",
+			 (json_int_t)cache->misses);
+}
+
+/* NULL if there is no answer soon. */
+static json_t *ask_cached(struct session *session)
+{
+	json_t *answer = NULL;
+	struct error ignored;
+
+	if (!xseg_held(session->segment, role_key(ROLE_CACHED)) ||
+	    session_open(session, &ignored) ||
+	    control_call(&session->client, XSEG_CACHED_ENDPOINT,
+			 json_pack("{ss}", "command", "status"), ANSWER_TIMEOUT, &answer, &ignored))
+		return NULL;
+	return answer;
+}
+
+static json_t *gather(struct session *session)
+{
+	const struct instance *const instance = &session->instance;
+	json_t *const answer = ask_cached(session);
+	json_t *const shm = json_array();
+
+	for (unsigned i = 0; i < INSTANCE_SHM_COUNT; i++)
+		json_array_append_new(shm, json_string(instance->shm[i]));
+	json_t *const status =
+		json_pack("{so so so so sb}", "directory", json_of_path(instance->directory),
+			  "socket", json_of_path(instance_path(instance, INSTANCE_NBD_SOCKET).text),
+			  "peers", describe_peers(session->segment), "shm", shm, "stale", !answer);
+
+	json_object_update_new(status, answer ? answer : recall_cache(session->segment));
+	return status;
+}
+
+int run_status(struct invocation *invocation, struct error *error)
+{
+	if (session_connect(&invocation->session, error))
+		return error_code(error);
+	json_t *const status = gather(&invocation->session);
+
+	if (invocation->json) {
+		print_json(status);
+	} else {
+		print_fields(instance_fields, status);
+		print_fields(cache_fields, json_object_get(status, "cache"));
+		if (json_is_true(json_object_get(status, "stale")))
+			printf("These figures are stale: cached does not answer.\n");
+		putchar('\n');
+		print_table(peer_columns, json_object_get(status, "peers"));
+	}
+	json_decref(status);
+	return 0;
+}

@@ -1,0 +1,45 @@
+#include "tools/flowcache/command.h"
+#include "tools/flowcache/supervisor/supervisor.h"
+
+static int become_supervisor(const struct instance *instance, struct launch *launch,
+			     struct readiness *readiness, struct error *error)
+{
+	log_configure("supervisor", launch->settings.log_level);
+	const int status = supervise(instance, launch, readiness, error);
+
+	if (status)
+		readiness_report(readiness, error);
+	return status;
+}
+
+static int start(const struct invocation *invocation, struct launch *launch, struct error *error)
+{
+	const struct settings *const settings = &launch->settings;
+	struct readiness readiness;
+	struct instance instance;
+
+	/* The default budget depends on what the instance holds already, which `cached` knows. */
+	if ((settings->memory && rules_check(settings->rules, settings->memory, NULL, 0, error)) ||
+	    instance_open(&instance, invocation->session.directory, true, error))
+		return error_code(error);
+	readiness_init(&readiness, -1);
+	if (has_flag(invocation, "foreground"))
+		return become_supervisor(&instance, launch, &readiness, error);
+	const pid_t pid =
+		daemon_detach(instance_path(&instance, INSTANCE_LOG).text, &readiness, error);
+
+	if (!pid)
+		return become_supervisor(&instance, launch, &readiness, error);
+	return pid < 0 ? pid : 0;
+}
+
+int run_up(struct invocation *invocation, struct error *error)
+{
+	struct launch launch;
+	int status = launch_prepare(&launch, invocation->arguments, error);
+
+	if (!status)
+		status = start(invocation, &launch, error);
+	launch_destroy(&launch);
+	return status;
+}
