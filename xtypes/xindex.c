@@ -89,6 +89,23 @@ static struct xindex_entry *insert(struct xindex *index, const struct xindex_key
 	return NULL;
 }
 
+static void destroy_after_grace(struct rcu_head *grace)
+{
+	struct xindex_entry *const entry = container_of(grace, struct xindex_entry, grace);
+
+	entry->hooks->destroy(entry);
+}
+
+/*
+ * Several threads may try this on one dead entry. Only the one that succeeds knows that the entry
+ * is unlinked, and so that a grace period which starts now outlasts every reader of it.
+ */
+static void remove_dead(struct xindex *index, struct xindex_entry *entry)
+{
+	if (!cds_lfht_del(index->table, &entry->node))
+		urcu_memb_call_rcu(&entry->grace, destroy_after_grace);
+}
+
 struct xindex_entry *xindex_get(struct xindex *index, const struct xindex_key *key, void *argument)
 {
 	for (;;) {
@@ -98,15 +115,8 @@ struct xindex_entry *xindex_get(struct xindex *index, const struct xindex_key *k
 			return entry;
 		/* Rather than wait for the thread that is removing it. */
 		if (entry)
-			(void)cds_lfht_del(index->table, &entry->node);
+			remove_dead(index, entry);
 	}
-}
-
-static void destroy_after_grace(struct rcu_head *grace)
-{
-	struct xindex_entry *const entry = container_of(grace, struct xindex_entry, grace);
-
-	entry->hooks->destroy(entry);
 }
 
 bool xindex_put(struct xindex *index, struct xindex_entry *entry)
@@ -116,9 +126,7 @@ bool xindex_put(struct xindex *index, struct xindex_entry *entry)
 	xassert(before);
 	if (before > 1)
 		return false;
-	/* It fails only if xindex_get() has done it. */
-	(void)cds_lfht_del(index->table, &entry->node);
-	urcu_memb_call_rcu(&entry->grace, destroy_after_grace);
+	remove_dead(index, entry);
 	return true;
 }
 
