@@ -29,8 +29,8 @@ static size_t distinct(const char **names, size_t count)
 struct survey {
 	const struct rules *rules;
 	uint64_t memory;
-	const struct rule **class_rules; /* those that give a class a reservation */
-	size_t class_rule_count;
+	const struct rule **class_rules;	      /* those that give a class a reservation */
+	size_t class_rule_count, class_pattern_count; /* the patterns are first */
 };
 
 static int check_flow(const struct survey *survey, const char *resource, const char *minor,
@@ -49,28 +49,50 @@ static int check_flow(const struct survey *survey, const char *resource, const c
 			 format_size(limit).text);
 }
 
-/* A resource keeps its own reservation, or its classes' together if that is more. */
-static int reserved_by(const struct survey *survey, const char *resource, uint64_t *reserved,
+/* Adds a rule's reservation to *classes, if it is the one in force for that class of a resource. */
+static int add_class(const struct survey *survey, const struct rule *rule, const char *resource,
+		     uint64_t resource_limit, uint64_t *classes, struct error *error)
+{
+	struct resolution class;
+
+	if (!selector_matches(&rule->selector, resource, rule->selector.minor))
+		return 0;
+	if (check_flow(survey, resource, rule->selector.minor, resource_limit, &class, error))
+		return error_code(error);
+	if (class.sources[POLICY_RESERVE] == rule)
+		*classes =
+			add_saturating(*classes, amount_of(class.policy.reserve, survey->memory));
+	return 0;
+}
+
+/*
+ * A resource keeps its own reservation, or its classes' together if that is more. Resources come in
+ * descending order, so each finds its own class rules at the end of the list, and uses them up.
+ */
+static int reserved_by(struct survey *survey, const char *resource, uint64_t *reserved,
 		       struct error *error)
 {
-	struct resolution own, class;
+	const struct rule **const rules = survey->class_rules;
+	struct resolution own;
 	uint64_t classes = 0;
 
 	if (check_flow(survey, resource, NULL, POLICY_NONE, &own, error))
 		return error_code(error);
-	for (size_t i = 0; i < survey->class_rule_count; i++) {
-		const struct rule *const rule = survey->class_rules[i];
-		const char *const minor = rule->selector.minor;
+	const uint64_t limit = amount_of(own.policy.limit, survey->memory);
 
-		if (!selector_matches(&rule->selector, resource, minor))
-			continue;
-		if (check_flow(survey, resource, minor, amount_of(own.policy.limit, survey->memory),
-			       &class, error))
+	for (size_t i = 0; i < survey->class_pattern_count; i++)
+		if (add_class(survey, rules[i], resource, limit, &classes, error))
 			return error_code(error);
-		if (class.sources[POLICY_RESERVE] == rule)
-			classes = add_saturating(classes,
-						 amount_of(class.policy.reserve, survey->memory));
-	}
+	while (survey->class_rule_count > survey->class_pattern_count &&
+	       !strcmp(rules[survey->class_rule_count - 1]->selector.resource, resource))
+		if (add_class(survey, rules[--survey->class_rule_count], resource, limit, &classes,
+			      error))
+			return error_code(error);
+	if (classes > limit)
+		return error_set(
+			error, -EINVAL,
+			"the classes of %s would reserve %s, which is more than its limit of %s",
+			resource, format_size(classes).text, format_size(limit).text);
 	*reserved = max_u64(amount_of(own.policy.reserve, survey->memory), classes);
 	return 0;
 }
@@ -101,8 +123,10 @@ static size_t gather(struct survey *survey, const char **names, size_t count)
 
 		if (!(rule->keys & (1U << POLICY_RESERVE)))
 			continue;
-		if (rule->selector.minor[0])
+		if (rule->selector.minor[0]) {
 			survey->class_rules[survey->class_rule_count++] = rule;
+			survey->class_pattern_count += selector_is_pattern(&rule->selector);
+		}
 		if (strpbrk(rule->selector.resource, "*?") &&
 		    (!matches_any(&rule->selector, names, known) ||
 		     amount_of(rule->values.reserve, survey->memory) > survey->memory))
@@ -117,7 +141,7 @@ int rules_check(const struct rules *rules, uint64_t memory, const char *const *r
 	const char **const names =
 		xrealloc(NULL, resource_count + rules_count(rules), sizeof(*names));
 	struct survey survey = { rules, memory,
-				 xrealloc(NULL, rules_count(rules), sizeof(struct rule *)), 0 };
+				 xrealloc(NULL, rules_count(rules), sizeof(struct rule *)), 0, 0 };
 	uint64_t total = 0, reserved = 0;
 	int status = 0;
 
