@@ -20,6 +20,9 @@ void unit_register(const char *name, void (*add_tests)(TCase *tests));
 	}                                                                                          \
 	static void add_tests(TCase *tests)
 
+/* Runs the test once for each row of an array, whose index it finds in `_i`. */
+#define add_table_test(tests, test, table) tcase_add_loop_test(tests, test, 0, ARRAY_SIZE(table))
+
 /* As ck_assert, without its system call on success: for use in long loops. */
 #define require(condition) ((condition) ? (void)0 : ck_abort_msg("%s", #condition))
 
