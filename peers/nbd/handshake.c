@@ -17,8 +17,6 @@
 #define OPTION_DATA_MOST (16 * KIB)
 #define EXPORT_NAME_MOST (XSEG_RESOURCE_MAX + 1 + XSEG_MINOR_MAX)
 
-_Static_assert(LAYOUT_REPLY_BYTES == XARENA_PAGE, "an answer's page also serves to open a disk");
-
 void handshake_begin(struct session *session)
 {
 	struct piece *const piece = piece_take(&session->share, 0);
@@ -112,6 +110,7 @@ static void open_export(struct session *session, struct piece *piece, const stru
 	char name[EXPORT_NAME_MOST + 1];
 	struct error error;
 
+	xassert(piece->capacity >= LAYOUT_REPLY_BYTES);
 	if (copy_name(name, query->name, query->name_length, &error) ||
 	    disk_open_start(&session->disk, &session->share.supply->client, name, piece->buffer,
 			    export_opened, piece, &error)) {
