@@ -7,8 +7,7 @@
 #define LEAD_IN_RUN (256 * KIB)
 #define LEAD_IN_DISTANCE (256 * KIB)
 
-static int take_hold(struct disk *disk, const struct client *client, const char *name,
-		     struct error *error)
+int disk_hold(struct disk *disk, const struct client *client, const char *name, struct error *error)
 {
 	*disk = (struct disk){ .hold = -1 };
 	if (flow_tag_parse(&disk->tag, name, error))
@@ -33,13 +32,19 @@ static void send_open(const struct disk *disk, struct client *client, struct xse
 	client_send_to(client, request, XSEG_VOLUME_ENDPOINT);
 }
 
+void disk_send_open(const struct disk *disk, struct client *client, void *buffer,
+		    xseg_reply_fn *reply, void *context)
+{
+	send_open(disk, client, client_begin(client, XSEG_OPEN, &disk->tag, reply, context),
+		  buffer);
+}
+
 int disk_open_start(struct disk *disk, struct client *client, const char *name, void *buffer,
 		    xseg_reply_fn *reply, void *context, struct error *error)
 {
-	if (take_hold(disk, client, name, error))
+	if (disk_hold(disk, client, name, error))
 		return error_code(error);
-	send_open(disk, client, client_begin(client, XSEG_OPEN, &disk->tag, reply, context),
-		  buffer);
+	disk_send_open(disk, client, buffer, reply, context);
 	return 0;
 }
 
@@ -68,7 +73,7 @@ int disk_open(struct disk *disk, struct client *client, const char *name, uint64
 	struct client_call *call = NULL;
 	uint64_t value;
 
-	if (take_hold(disk, client, name, error))
+	if (disk_hold(disk, client, name, error))
 		return error_code(error);
 	void *const buffer = xseg_port_free_slots(client->port)
 				     ? client_buffer_take(client, LAYOUT_REPLY_BYTES)

@@ -26,6 +26,11 @@ int disk_open_start(struct disk *disk, struct client *client, const char *name, 
 		    xseg_reply_fn *reply, void *context, struct error *error);
 int disk_open_finish(struct disk *disk, const void *buffer, int status, uint64_t value,
 		     struct error *error);
+/* The first step in two halves, for a caller that has to wait for the slot or the buffer. */
+int disk_hold(struct disk *disk, const struct client *client, const char *name,
+	      struct error *error);
+void disk_send_open(const struct disk *disk, struct client *client, void *buffer,
+		    xseg_reply_fn *reply, void *context);
 /* Both steps, blocking. */
 int disk_open(struct disk *disk, struct client *client, const char *name, uint64_t timeout,
 	      struct error *error);
