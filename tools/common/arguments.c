@@ -68,7 +68,7 @@ static int refuse_unknown(const struct flags *flags, const char *word, struct er
 	format_into(name, sizeof(name), "%.*s", (int)strcspn(bare, "="), bare);
 	for (size_t i = 0; i < flags->count; i++)
 		spelling_offer(&spelling, flags->items[i].name);
-	if (2 * spelling.distance > strlen(spelling.nearest))
+	if (!spelling.nearest || 2 * spelling.distance > strlen(spelling.nearest))
 		return error_set(error, -EINVAL, "unknown option '%.80s'", word);
 	return error_set(error, -EINVAL, "unknown option '%.80s'; did you mean '--%s'?", word,
 			 spelling.nearest);
