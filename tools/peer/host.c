@@ -148,7 +148,8 @@ static int start(struct host *host, struct error *error)
 	}
 	for_each_bit(role, plan->roles) {
 		if (peer_types[role]->start(&host->shared, &host->peers[role], error))
-			return error_code(error);
+			return error_wrap(error, "the %s peer cannot start",
+					  role_name((enum role)role));
 		host->serving = host->started |= ROLE_BIT(role);
 	}
 	return 0;
