@@ -117,13 +117,21 @@ static void revoke_port(const struct xseg_server *server, unsigned port)
 	xseg_bell_ring_once(server->segment, xseg_port_bell(port));
 }
 
-static bool geometry_valid(const struct xseg *segment, const struct xseg_geometry *geometry)
+/* Every chunk that it covers must be the port's own, or the server would write in another's. */
+static bool geometry_valid(const struct xseg *segment, unsigned port,
+			   const struct xseg_geometry *geometry)
 {
-	return is_power_of_two(geometry->depth) && geometry->depth <= XSEG_DEPTH_MAX &&
-	       geometry->offset >= XSEG_CHUNK && geometry->offset % XSEG_CHUNK == 0 &&
-	       geometry->offset + xseg_buffers_offset(segment, geometry->depth) +
-			       geometry->buffer_bytes <=
-		       XSEG_BYTES;
+	if (!is_power_of_two(geometry->depth) || geometry->depth > XSEG_DEPTH_MAX ||
+	    geometry->offset % XSEG_CHUNK)
+		return false;
+	const uint64_t end = geometry->offset + xseg_buffers_offset(segment, geometry->depth) +
+			     geometry->buffer_bytes;
+
+	for (uint64_t at = geometry->offset; at < end; at += XSEG_CHUNK)
+		if (at >= XSEG_BYTES ||
+		    atomic_load(&segment->header->chunk_owners[at / XSEG_CHUNK]) != port + 1)
+			return false;
+	return true;
 }
 
 static bool welcome(struct xseg_server *server, struct guest *guest, unsigned port)
@@ -134,7 +142,7 @@ static bool welcome(struct xseg_server *server, struct guest *guest, unsigned po
 	if (atomic_load(&header->state) != XSEG_PORT_OPEN)
 		return false;
 	*guest = (struct guest){ .geometry = header->geometry, .port = (uint16_t)port };
-	if (!geometry_valid(segment, &guest->geometry)) {
+	if (!geometry_valid(segment, port, &guest->geometry)) {
 		revoke_port(server, port);
 		return false;
 	}
