@@ -86,7 +86,7 @@ struct xseg_completion {
 	uint64_t value;
 };
 
-/* Followed by `depth` completions, then by twice as many submissions. */
+/* Followed by `depth` completions, then by xseg_ring_size() submissions. */
 struct xseg_lane {
 	_Alignas(XSEG_APART) _Atomic uint32_t submitted;
 	_Alignas(XSEG_APART) _Atomic uint32_t completed;
@@ -113,10 +113,16 @@ static inline unsigned xseg_endpoint_count(const struct xseg *segment)
 	return XSEG_FIRST_WORKER + segment->workers;
 }
 
+/* Of submissions: a power of two that holds each slot three times. port.c says why. */
+static inline uint32_t xseg_ring_size(uint32_t depth)
+{
+	return 4 * depth;
+}
+
 static inline uint64_t xseg_lane_bytes(uint32_t depth)
 {
-	return round_up(sizeof(struct xseg_lane) + depth * (sizeof(struct xseg_completion) +
-							    2 * sizeof(struct xseg_submission)),
+	return round_up(sizeof(struct xseg_lane) + depth * sizeof(struct xseg_completion) +
+				xseg_ring_size(depth) * sizeof(struct xseg_submission),
 			XSEG_APART);
 }
 

@@ -2,8 +2,9 @@
  * Resuming after a server's death. Each server that attaches to a lane raises the lane's epoch,
  * and takes only submissions stamped with that epoch. A port that sees a new epoch first reaps all
  * that the old server answered, then submits the rest again, in their original order, with the
- * new stamp. So a request is answered once, however the two sides' steps interleave. The stale
- * and the repeated submissions can be in the ring together, hence its double size.
+ * new stamp. So a request is answered once, however the two sides' steps interleave. A new
+ * server may find a slot in the ring three times: with a stale stamp, repeated for a predecessor
+ * that the port heard of late, and repeated for itself.
  */
 #include "xseg/port.h"
 
@@ -153,7 +154,7 @@ static void push(struct xseg_port *port, unsigned endpoint, uint16_t slot)
 {
 	struct lane *const lane = &port->lanes[endpoint];
 
-	lane->rings.submissions[lane->submitted++ & (2 * port->geometry.depth - 1)] =
+	lane->rings.submissions[lane->submitted++ & (xseg_ring_size(port->geometry.depth) - 1)] =
 		(struct xseg_submission){ slot, (uint16_t)lane->epoch };
 	port->unpublished |= 1U << endpoint;
 }

@@ -256,7 +256,7 @@ static void serve_slot(struct xseg_server *server, struct guest *guest, uint16_t
 /* Returns false if the ring is corrupt. */
 static bool serve_guest(struct xseg_server *server, struct guest *guest, uint32_t waiting)
 {
-	const uint32_t ring_size = 2 * guest->geometry.depth;
+	const uint32_t ring_size = xseg_ring_size(guest->geometry.depth);
 	struct xseg_submission batch[BATCH];
 	unsigned count = 0;
 
