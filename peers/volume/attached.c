@@ -32,6 +32,12 @@ static void close_image(struct command *command, uint64_t id)
 	bridge_run(&command->caller, &errand, 1, TIDYING_TIMEOUT);
 }
 
+/* A timeout that has misses fail at once must still leave a healthy image the time to answer. */
+static uint64_t patience(const struct command *command)
+{
+	return max_u64(command->host->settings->store_timeout, TIDYING_TIMEOUT);
+}
+
 static bool has_control_character(const char *text)
 {
 	for (; *text; text++)
@@ -77,8 +83,7 @@ static int measure(struct command *command, struct attachment *attachment)
 		XSEG_STORE_ENDPOINT, &command->tag, text,
 		.request = { .op = XSEG_OPEN, .store = attachment->id, .length = sizeof(text) }
 	};
-	const int status =
-		bridge_run(&command->caller, &open, 1, command->host->settings->store_timeout);
+	const int status = bridge_run(&command->caller, &open, 1, patience(command));
 
 	if (status == -ETIME)
 		return error_set(&command->error, -ETIMEDOUT, "%s does not answer",
@@ -153,8 +158,7 @@ static int empty_cache(struct command *command, uint64_t id)
 {
 	const bool force = command_switch(command, "force");
 	const struct layout layout = { .store = id };
-	const int flushed =
-		command_drop_flow(command, force ? command->host->settings->store_timeout : NEVER);
+	const int flushed = command_drop_flow(command, force ? patience(command) : NEVER);
 
 	if (flushed && (!force || flushed == -ESHUTDOWN || flushed == -ECANCELED))
 		return error_with(&command->error, flushed,

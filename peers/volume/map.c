@@ -83,7 +83,7 @@ int map_fetch_finish(const struct map_fetch *fetch, const struct errand *errand,
 {
 	const char *const name = fetch->tag.names.resource;
 
-	*map = (struct map){ MAP_ABSENT };
+	*map = (struct map){ .state = MAP_ABSENT };
 	if (errand->status) {
 		(void)error_with(error, errand->status, "cannot read the record of volume '%s'",
 				 name);

@@ -72,7 +72,7 @@ static int free_name(struct command *command, const struct map *map)
 /* An attached volume is known without asking the home store, which may be unreachable. */
 static int read_unless_attached(struct command *command, struct map *map)
 {
-	*map = (struct map){ MAP_ABSENT };
+	*map = (struct map){ .state = MAP_ABSENT };
 	return images_find(command->images, command->name, NULL) ? 0 : map_read(command, map);
 }
 
