@@ -258,9 +258,9 @@ void loop_run(struct loop *loop)
 		if (was_busy)
 			idle_since = loop->now;
 		busy = loop->now >= loop->earliest;
-		if (busy) {
+		if (busy)
 			fire_timers(loop);
-		} else if (loop->now - idle_since > loop->patience) {
+		if (!busy && loop->now - idle_since > loop->patience) {
 			sleep_until_needed(loop);
 			loop->now = clock_now();
 			loop->patience = patience_after(loop->patience, loop->now - idle_since);
@@ -268,7 +268,7 @@ void loop_run(struct loop *loop)
 			dispatch_events(loop);
 		} else if (descriptors_due(loop)) {
 			collect_events(loop, 0);
-			busy = dispatch_events(loop);
+			busy |= dispatch_events(loop);
 		}
 		/* Twice, so that a request between co-hosted peers is answered within the turn. */
 		if (run_pollers(loop)) {
