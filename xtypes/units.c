@@ -91,8 +91,8 @@ static int parse_scaled(const char *text, const struct unit *units, uint64_t *va
 static int explain(int status, const char *text, const char *wanted, struct error *error)
 {
 	if (status == -ERANGE)
-		return error_set(error, status, "'%s' is too large", text);
-	return status ? error_set(error, status, "'%s' is not %s", text, wanted) : 0;
+		return error_set(error, status, "'%.80s' is too large", text);
+	return status ? error_set(error, status, "'%.80s' is not %s", text, wanted) : 0;
 }
 
 int parse_size(const char *text, uint64_t *bytes, struct error *error)
@@ -110,7 +110,7 @@ int parse_amount(const char *text, struct amount *amount, struct error *error)
 	if (status)
 		return explain(status, text, "a size or a share, such as 64M, 1.5GiB or 5%", error);
 	if (parsed.share && parsed.value > AMOUNT_WHOLE)
-		return error_set(error, -ERANGE, "'%s' is more than 100%%", text);
+		return error_set(error, -ERANGE, "'%.80s' is more than 100%%", text);
 	*amount = parsed;
 	return 0;
 }
@@ -128,7 +128,7 @@ int parse_count(const char *text, uint64_t least, uint64_t most, uint64_t *count
 
 	if (parse_scaled(text, no_units, &value) || value < least || value > most)
 		return error_set(error, -EINVAL,
-				 "'%s' is not a whole number from %" PRIu64 " to %" PRIu64, text,
+				 "'%.80s' is not a whole number from %" PRIu64 " to %" PRIu64, text,
 				 least, most);
 	*count = value;
 	return 0;

@@ -183,7 +183,7 @@ int settings_parse_memory(const char *text, uint64_t *bytes, struct error *error
 			     : amount.value;
 
 	if (size < SETTINGS_MEMORY_LEAST || size > SETTINGS_MEMORY_MOST)
-		return error_set(error, -ERANGE, "'%s' is too %s: the budget is from %s to %s",
+		return error_set(error, -ERANGE, "'%.80s' is too %s: the budget is from %s to %s",
 				 text, size < SETTINGS_MEMORY_LEAST ? "small" : "large",
 				 format_size(SETTINGS_MEMORY_LEAST).text,
 				 format_size(SETTINGS_MEMORY_MOST).text);
