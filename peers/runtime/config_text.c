@@ -47,7 +47,7 @@ static bool is_invisible(uint32_t code)
 	       code == 0x200f || (code >= 0x202a && code <= 0x202e) || code == 0x2060;
 }
 
-/* A valid file starts with a mark, a blank or ASCII, so its first unit gives the encoding away. */
+/* A file starts with a mark or a Latin-1 character, so its first unit gives the encoding away. */
 void config_text_init(struct config_text *text, const char *data, size_t length)
 {
 	const unsigned char *const bytes = (const unsigned char *)data;
