@@ -68,13 +68,18 @@ void store_stir(struct store *store)
 		cds_list_add_tail(&store->stirred_link, &store->site->stirred);
 }
 
+/* Nobody should wait for an image of the wrong size. */
+static int status_during(const struct error *outage)
+{
+	return outage->code == -ERANGE ? -EIO : -ENOTCONN;
+}
+
 static void note_outage(struct store *store, const struct error *cause)
 {
-	if (!store->outage)
+	if (!store->outage || store->outage_status != status_during(cause))
 		log_error("a store is unavailable: %s", cause->text);
 	store->outage = true;
-	/* Nobody should wait for an image of the wrong size. */
-	store->outage_status = cause->code == -ERANGE ? -EIO : -ENOTCONN;
+	store->outage_status = status_during(cause);
 }
 
 void store_lose(struct store *store, const struct error *cause)
@@ -90,7 +95,7 @@ int store_job_lose(struct store_job *job, const struct error *cause)
 {
 	if (!job->loss)
 		job->loss = memcpy(xzalloc(sizeof(*cause)), cause, sizeof(*cause));
-	return cause->code == -ERANGE ? -EIO : -ENOTCONN;
+	return status_during(cause);
 }
 
 static int locate(uint64_t id, struct store_opening *opening)

@@ -186,6 +186,7 @@ static int open_directory(const struct store_target *target, struct store_traits
 	raw_go_direct(&probe);
 	directory->block = probe.block;
 	directory->handles = handles_create();
+	directory->listings = listings_create();
 	/* A predecessor's names may not be durable, and repeating its requests makes none. */
 	atomic_init(&directory->untracked, directory->root.unsynced);
 	for (unsigned i = 0; i < DIRECTORY_NAME_LOCKS; i++)
@@ -222,6 +223,7 @@ static void close_directory(void *state)
 	struct directory *const directory = &driver->directory;
 	const bool all_synced = handles_destroy(directory->handles);
 
+	listings_destroy(directory->listings);
 	uring_close(driver->uring);
 	root_close(&directory->root, all_synced && !atomic_load(&directory->untracked));
 	for (unsigned i = 0; i < DIRECTORY_NAME_LOCKS; i++)

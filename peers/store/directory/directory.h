@@ -5,6 +5,7 @@
 #include <stdatomic.h>
 
 #include "peers/store/directory/handles.h"
+#include "peers/store/directory/listing.h"
 #include "peers/store/directory/root.h"
 #include "peers/store/driver.h"
 
@@ -16,6 +17,7 @@ enum {
 struct directory {
 	struct root root;
 	struct handles *handles;
+	struct listings *listings;
 	uint32_t block; /* as in struct raw_file */
 	/* Something may be unsynced that no handle stands for: the next flush syncs everything. */
 	atomic_bool untracked;

@@ -1,15 +1,21 @@
 /*
- * A page of a listing. Names go out in the order of their hashes, and the cursor is the first hash
- * that has not. A position in the directory would be cheaper, but not every file system keeps those
- * valid while others add and remove names. This way each name that stays is listed exactly once.
+ * Names go out in the order of their hashes, and the cursor is the first hash that has not. A
+ * position in the directory would be simpler, but not every file system keeps those valid while
+ * others add and remove names. This way each name that stays is listed exactly once.
+ *
+ * One scan of the directory fills a window of many pages. A first page always scans afresh, so no
+ * listing is answered from a scan that is older than itself.
  */
+#include "peers/store/directory/listing.h"
+
 #include <dirent.h>
 #include <fcntl.h>
+#include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "peers/store/directory/directory.h"
 #include "peers/store/directory/names.h"
 #include "xtypes/xhash.h"
 
@@ -17,18 +23,56 @@
 #define NOTED UINT64_C(1)
 #define NO_RANK UINT64_MAX
 
-struct entry {
-	uint64_t rank;
-	char *name;
+enum {
+	WINDOWS = 8,
+	WINDOW_NAMES = 16384
 };
 
-/* The names with ranks from `first` to before `beyond`. */
-struct page {
+struct entry {
+	uint64_t rank;
+	char *leaf;
+};
+
+/* One directory's names with ranks from `first` to before `beyond`. */
+struct window {
+	pthread_mutex_t lock;
+	struct object_path path;
 	uint64_t first, beyond;
 	struct entry *entries;
-	size_t count, capacity;
-	size_t bytes, room;
+	size_t count;
 };
+
+struct listings {
+	struct window windows[WINDOWS]; /* by the hash of the directory */
+};
+
+static void empty(struct window *window)
+{
+	for (size_t i = 0; i < window->count; i++)
+		free(window->entries[i].leaf);
+	free(window->entries);
+	window->count = 0;
+	window->entries = NULL;
+	window->first = window->beyond = 0;
+}
+
+struct listings *listings_create(void)
+{
+	struct listings *const listings = xzalloc(sizeof(*listings));
+
+	for (unsigned i = 0; i < WINDOWS; i++)
+		pthread_mutex_init(&listings->windows[i].lock, NULL);
+	return listings;
+}
+
+void listings_destroy(struct listings *listings)
+{
+	for (unsigned i = 0; i < WINDOWS; i++) {
+		empty(&listings->windows[i]);
+		pthread_mutex_destroy(&listings->windows[i].lock);
+	}
+	free(listings);
+}
 
 static int compare_ranks(const void *a, const void *b)
 {
@@ -37,50 +81,35 @@ static int compare_ranks(const void *a, const void *b)
 	return (one->rank > other->rank) - (one->rank < other->rank);
 }
 
-/* Lowers `beyond` until the names fit. */
-static void trim(struct page *page)
+/* Sorts the names, and lowers `beyond` until they are few enough. */
+static void trim(struct window *window)
 {
-	if (page->bytes <= page->room)
-		return;
-	qsort(page->entries, page->count, sizeof(*page->entries), compare_ranks);
-	while (page->count &&
-	       (page->bytes > page->room || page->entries[page->count - 1].rank == page->beyond)) {
-		const struct entry *const last = &page->entries[--page->count];
-
-		page->beyond = last->rank;
-		page->bytes -= strlen(last->name) + 1;
-		free(last->name);
-	}
+	qsort(window->entries, window->count, sizeof(*window->entries), compare_ranks);
+	if (window->count > WINDOW_NAMES)
+		window->beyond = window->entries[WINDOW_NAMES].rank;
+	while (window->count && window->entries[window->count - 1].rank >= window->beyond)
+		free(window->entries[--window->count].leaf);
 }
 
-static void offer(struct page *page, const struct xseg_request *request, const char *file)
+static void offer(struct window *window, size_t prefix_length, const char *file)
 {
 	const uint64_t rank = xhash(file, strlen(file), 0) & ~NOTED;
 	char leaf[XSEG_NAME_MAX + 1];
 
-	if (rank < page->first || rank >= page->beyond || !leaf_of_file(file, leaf))
+	if (rank < window->first || rank >= window->beyond || !leaf_of_file(file, leaf))
 		return;
-	const size_t length = request->name_length + strlen(leaf);
-
-	if (!length || length > XSEG_NAME_MAX || (!request->name_length && strchr(leaf, '/')))
+	/* These are spelled well, but no object's name leads to them. */
+	if (prefix_length ? prefix_length + strlen(leaf) > XSEG_NAME_MAX
+			  : !*leaf || strchr(leaf, '/'))
 		return;
-	if (page->count == page->capacity) {
-		page->capacity = max_u64(2 * page->capacity, 64);
-		page->entries = xrealloc(page->entries, page->capacity, sizeof(*page->entries));
-	}
-	page->entries[page->count++] = (struct entry){ rank, xformat("%s%s", request->name, leaf) };
-	page->bytes += length + 1;
-	if (page->bytes > 2 * page->room)
-		trim(page);
+	window->entries[window->count++] = (struct entry){ rank, xstrdup(leaf) };
+	if (window->count == 2 * (size_t)WINDOW_NAMES)
+		trim(window);
 }
 
-static int scan(const struct directory *directory, const struct xseg_request *request,
-		struct page *page)
+static int scan(struct window *window, int root, size_t prefix_length)
 {
-	struct object_path path;
-
-	object_path_init(&path, request->space, request->name);
-	const int fd = openat(directory->root.fd, path.parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	const int fd = openat(root, window->path.parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 
 	if (fd < 0)
 		return errno == ENOENT ? 0 : -errno;
@@ -92,12 +121,41 @@ static int scan(const struct directory *directory, const struct xseg_request *re
 		close(fd);
 		return status;
 	}
+	window->entries = xrealloc(NULL, 2 * (size_t)WINDOW_NAMES, sizeof(*window->entries));
 	for (const struct dirent *entry; errno = 0, (entry = readdir(stream));)
-		offer(page, request, entry->d_name);
+		offer(window, prefix_length, entry->d_name);
 	const int status = -errno;
 
 	closedir(stream);
+	trim(window);
 	return status;
+}
+
+/* Names of one rank go out together, since a cursor cannot point between them. */
+static int64_t fill_page(const struct window *window, const struct xseg_job *job, uint64_t *cursor)
+{
+	const struct xseg_request *const request = &job->request;
+	const size_t room = request->length - sizeof(*cursor);
+	char *const names = job->data + sizeof(*cursor);
+	size_t used = 0, before_rank = 0;
+
+	for (size_t i = 0; i < window->count; i++) {
+		const struct entry *const entry = &window->entries[i];
+
+		if (entry->rank < *cursor)
+			continue;
+		if (entry->rank > *cursor)
+			before_rank = used;
+		*cursor = entry->rank;
+		const size_t size = request->name_length + strlen(entry->leaf) + 1;
+
+		if (size > room - used)
+			return before_rank ? (int64_t)before_rank : -ENOBUFS;
+		stpcpy(stpcpy(names + used, request->name), entry->leaf);
+		used += size;
+	}
+	*cursor = window->beyond == NO_RANK ? 0 : window->beyond;
+	return (int64_t)used;
 }
 
 /* The answer overwrites the cursor, which a successor would need if this peer died just then. */
@@ -112,27 +170,31 @@ static uint64_t take_cursor(const struct xseg_job *job)
 	return cursor & ~NOTED;
 }
 
-int directory_list(struct directory *directory, struct store_job *job)
+int64_t listings_page(struct listings *listings, int root, const struct xseg_job *job)
 {
-	struct page page = { .first = take_cursor(&job->base),
-			     .beyond = NO_RANK,
-			     .room = job->length - sizeof(uint64_t) };
-	int status = scan(directory, &job->base.request, &page);
-	char *out = job->base.data + sizeof(uint64_t);
+	uint64_t cursor = take_cursor(job);
+	struct object_path path;
+	int64_t result = 0;
 
-	trim(&page);
-	for (size_t i = 0; i < page.count; i++) {
-		out = stpcpy(out, page.entries[i].name) + 1;
-		free(page.entries[i].name);
+	object_path_init(&path, job->request.space, job->request.name);
+	struct window *const window =
+		&listings->windows[xhash(path.parent, strlen(path.parent), 0) % WINDOWS];
+
+	pthread_mutex_lock(&window->lock);
+	if (!cursor || cursor < window->first || cursor >= window->beyond ||
+	    strcmp(window->path.parent, path.parent) != 0) {
+		empty(window);
+		window->path = path;
+		window->first = cursor;
+		window->beyond = NO_RANK;
+		result = scan(window, root, job->request.name_length);
 	}
-	free(page.entries);
-	const uint64_t cursor = page.beyond == NO_RANK ? 0 : page.beyond;
-
-	/* Names of one rank that do not fit together would be asked for again for ever. */
-	if (!status && !page.count && page.beyond != NO_RANK)
-		status = -ENOBUFS;
-	if (!status)
-		memcpy(job->base.data, &cursor, sizeof(cursor));
-	job->value = page.bytes;
-	return status;
+	if (!result)
+		result = fill_page(window, job, &cursor);
+	if (result < 0 || !cursor)
+		empty(window);
+	pthread_mutex_unlock(&window->lock);
+	if (result >= 0)
+		memcpy(job->data, &cursor, sizeof(cursor));
+	return result;
 }

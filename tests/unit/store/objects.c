@@ -1,0 +1,252 @@
+/* A directory store's names, listings and copies. */
+#include <dirent.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "peers/store/directory/names.h"
+#include "tests/unit/store/rig.h"
+#include "xtypes/xhash.h"
+
+static struct rig rig;
+
+static void set_up(void)
+{
+	rig_open(&rig);
+	rig_start(&rig);
+}
+
+static void tear_down(void)
+{
+	rig_close(&rig);
+}
+
+static unsigned entries_in(const char *name)
+{
+	DIR *const stream = opendir(rig_path(&rig, name).text);
+	unsigned count = 0;
+
+	require(stream);
+	while (readdir(stream))
+		count++;
+	closedir(stream);
+	return count - 2;
+}
+
+static void make_file(const char *name)
+{
+	require(!mknod(rig_path(&rig, name).text, S_IFREG | 0600, 0));
+}
+
+/* Returns the cursor of the next page. */
+static uint64_t list_page(const char *prefix, uint64_t cursor, size_t bytes)
+{
+	memcpy(rig.buffer, &cursor, sizeof(cursor));
+	must(&rig, XSEG_LIST, prefix, 0, bytes);
+	memcpy(&cursor, rig.buffer, sizeof(cursor));
+	return cursor;
+}
+
+#define for_each_listed(name)                                                                      \
+	for (const char *(name) = rig.buffer + 8; (name) < rig.buffer + 8 + rig.value;             \
+	     (name) += strlen(name) + 1)
+
+static bool is_listed(const char *wanted)
+{
+	char prefix[XSEG_NAME_MAX + 1] = "";
+	const char *const slash = strchr(wanted, '/');
+	bool found = false;
+
+	memcpy(prefix, wanted, slash ? (size_t)(slash - wanted) + 1 : 0);
+	require(!list_page(prefix, 0, MIB));
+	for_each_listed(name) found |= !strcmp(name, wanted);
+	return found;
+}
+
+START_TEST(awkward_names_neither_escape_nor_collide)
+{
+	char packed[3][XSEG_NAME_MAX + 1] = { "" };
+	const char *const names[] = { "a",	 "a/",	     "a/b",    "a//b",	      "a/b/c",
+				      "a+",	 "a+/b",     "A",      "%61",	      "%",
+				      "/",	 "//",	     "/a",     ".",	      "..",
+				      "../x",	 "../../x",  "a/..",   "a/../a",      "./a",
+				      "=",	 ".nfs0001", "\n\033", "caf\xc3\xa9", packed[0],
+				      packed[1], packed[2] };
+
+	for (unsigned i = 0; i < 3; i++)
+		memset(packed[i], i < 2 ? 0xff : '/', XSEG_NAME_MAX);
+	packed[1][XSEG_NAME_MAX - 1] = '/';
+	for (size_t i = 0; i < ARRAY_SIZE(names); i++)
+		rig_put(&rig, names[i], 0, 1 + i, (int)i + 1);
+	for (size_t i = 0; i < ARRAY_SIZE(names); i++) {
+		rig_expect(&rig, names[i], 0, 1 + i, (int)i + 1);
+		ck_assert_msg(is_listed(names[i]), "name %zu is not listed", i);
+		must(&rig, XSEG_DELETE, names[i]);
+		ck_assert(!is_listed(names[i]));
+	}
+	ck_assert_uint_eq(entries_in("store/blocks"), 0);
+	ck_assert_uint_eq(entries_in("store"), 6);
+}
+END_TEST
+
+START_TEST(every_leaf_reads_back_from_its_file)
+{
+	char name[XSEG_NAME_MAX + 1] = "g/", leaf[XSEG_NAME_MAX + 1];
+	struct object_path path;
+	uint64_t seed = 1;
+
+	for (unsigned round = 0; round < 20000; round++) {
+		const size_t length = 2 + xrandom(&seed) % (XSEG_NAME_MAX - 1);
+
+		for (size_t i = 2; i < length; i++)
+			name[i] =
+				(char)(round % 2 && xrandom(&seed) % 8 ? 'x'
+								       : 1 + xrandom(&seed) % 255);
+		name[length] = '\0';
+		object_path_init(&path, XSEG_BLOCKS, name);
+		const char *const file = path.file + strlen("blocks/g+/");
+
+		require(strlen(file) <= NAME_MAX && !strchr(file, '/') && *file && *file != '.');
+		require(leaf_of_file(file, leaf) && !strcmp(leaf, name + 2));
+	}
+}
+END_TEST
+
+START_TEST(plain_names_stay_readable_and_namespaces_apart)
+{
+	rig_put(&rig, "00ff/1a", 0, 10, 1);
+	rig.space = XSEG_MAPS;
+	rig_put(&rig, "web-1.disk@a", 0, 10, 2);
+	ck_assert_int_eq(ask(&rig, XSEG_INFO, "00ff/1a"), -ENOENT);
+	ck_assert(!access(rig_path(&rig, "store/blocks/00ff+/1a").text, F_OK));
+	ck_assert(!access(rig_path(&rig, "store/maps/web-1.disk@a").text, F_OK));
+	make_file("store/maps/.nfs0001");
+	make_file("store/maps/%61");
+	make_file("store/maps/a%2Fb");
+	require(!list_page("", 0, MIB));
+	ck_assert_uint_eq(rig.value, sizeof("web-1.disk@a"));
+}
+END_TEST
+
+/* The larger needs more than one scan. Its files are links, which are quicker to make. */
+START_TEST(a_listing_has_each_lasting_name_once)
+{
+	const unsigned count = _i ? 35000 : 300;
+	unsigned char *const seen = xzalloc(count);
+	uint64_t cursor = 0;
+	unsigned pages = 0;
+	char path[64];
+
+	rig_put(&rig, "g/0", 0, 1, 1);
+	for (unsigned i = 1; i < count; i++) {
+		format_into(path, sizeof(path), "store/blocks/g+/%u", i);
+		require(!link(rig_path(&rig, "store/blocks/g+/0").text, rig_path(&rig, path).text));
+	}
+	do {
+		cursor = list_page("g/", cursor, _i ? 8 * KIB : 256);
+		for_each_listed(name) if (name[2] != 'x') seen[strtoul(name + 2, NULL, 10)]++;
+		format_into(path, sizeof(path), "%s", rig.buffer + 8);
+		must(&rig, XSEG_DELETE, path);
+		format_into(path, sizeof(path), "g/x%u", pages);
+		rig_put(&rig, path, 0, 0, 0);
+		if (++pages == 2) {
+			rig_kill(&rig);
+			rig_start(&rig);
+		}
+	} while (cursor);
+	ck_assert_uint_gt(pages, 2);
+	for (unsigned i = 0; i < count; i++)
+		require(seen[i] == 1);
+	free(seen);
+}
+END_TEST
+
+static int copy(const char *from, const char *to)
+{
+	return ask(&rig, XSEG_COPY, to, 0, (size_t)(stpcpy(rig.buffer, from) - rig.buffer));
+}
+
+START_TEST(a_copy_replaces_its_target_and_keeps_holes)
+{
+	struct stat found;
+
+	faults->copy_file_range.error = _i ? EXDEV : 0;
+	rig_put(&rig, "a/0", 0, 300 * KIB, 1);
+	rig_put(&rig, "a/0", 64 * MIB, 777, 2);
+	rig_put(&rig, "b/0", 0, MIB, 3);
+	ck_assert_int_eq(copy("a/0", "b/0"), 0);
+	ck_assert_int_eq(copy("b/0", "b/0"), 0);
+	ck_assert_int_eq(copy("b/0", "c/0"), 0);
+	rig_put(&rig, "a/0", 0, 4 * KIB, 4);
+	rig_expect(&rig, "b/0", 0, 300 * KIB, 1);
+	rig_expect(&rig, "b/0", 300 * KIB, MIB, 0);
+	rig_expect(&rig, "c/0", 64 * MIB, 777, 2);
+	require(!stat(rig_path(&rig, "store/blocks/c+/0").text, &found));
+	ck_assert_int_eq(found.st_size, 64 * MIB + 777);
+	ck_assert_int_lt(found.st_blocks * 512, 16 * MIB);
+}
+END_TEST
+
+START_TEST(a_failed_copy_changes_nothing)
+{
+	rig_put(&rig, "a", 0, 100, 1);
+	rig_put(&rig, "b", 0, 100, 2);
+	ck_assert_int_eq(copy("absent", "b"), -ENOENT);
+	ck_assert_int_eq(copy("", "b"), -EINVAL);
+	faults->fdatasync.error = ENOSPC;
+	ck_assert_int_eq(copy("a", "b"), -ENOSPC);
+	rig_expect(&rig, "b", 0, 100, 2);
+	ck_assert_uint_eq(entries_in("store/tmp"), 0);
+	rig_kill(&rig);
+	make_file("store/tmp/left-over");
+	rig_start(&rig);
+	ck_assert_uint_eq(entries_in("store/tmp"), 0);
+}
+END_TEST
+
+START_TEST(zeroing_what_is_absent_makes_and_syncs_nothing)
+{
+	const unsigned syncs = faults->fsync.calls;
+
+	must(&rig, XSEG_ZERO, "g/0", 0, MIB);
+	must(&rig, XSEG_ZERO, "g/1", 0, 4 * MIB, XSEG_WHOLE);
+	must(&rig, XSEG_DISCARD, "g/2", 512, MIB);
+	must(&rig, XSEG_DELETE, "g/3");
+	must(&rig, XSEG_FLUSH);
+	ck_assert_uint_eq(entries_in("store/blocks"), 0);
+	ck_assert_uint_eq(faults->fsync.calls + faults->fdatasync.calls, syncs);
+}
+END_TEST
+
+START_TEST(a_group_comes_and_goes_under_concurrent_use)
+{
+	static const char *const names[] = { "g/0", "g/1", "g/2", "g/3" };
+	struct reply replies[ARRAY_SIZE(names) + 1];
+
+	for (unsigned round = 0; round < 300; round++) {
+		for (unsigned i = 0; i < ARRAY_SIZE(names); i++)
+			rig_send(&rig,
+				 (struct ask){ (round + i) % 2 ? XSEG_WRITE : XSEG_DELETE,
+					       .name = names[i] },
+				 &replies[i]);
+		rig_send(&rig, (struct ask){ .op = XSEG_FLUSH }, &replies[ARRAY_SIZE(names)]);
+		for (unsigned i = 0; i < ARRAY_SIZE(replies); i++)
+			require(!rig_await(&rig, &replies[i]));
+		require(entries_in("store/blocks/g+") == 2);
+	}
+}
+END_TEST
+
+UNIT_CASE(objects)
+{
+	tcase_add_checked_fixture(tests, set_up, tear_down);
+	tcase_add_test(tests, awkward_names_neither_escape_nor_collide);
+	tcase_add_test(tests, every_leaf_reads_back_from_its_file);
+	tcase_add_test(tests, plain_names_stay_readable_and_namespaces_apart);
+	tcase_add_loop_test(tests, a_listing_has_each_lasting_name_once, 0, 2);
+	tcase_add_loop_test(tests, a_copy_replaces_its_target_and_keeps_holes, 0, 2);
+	tcase_add_test(tests, a_failed_copy_changes_nothing);
+	tcase_add_test(tests, zeroing_what_is_absent_makes_and_syncs_nothing);
+	tcase_add_test(tests, a_group_comes_and_goes_under_concurrent_use);
+}
