@@ -31,8 +31,9 @@ START_TEST(opens_only_a_whole_segment_of_its_version)
 	results[4] = xseg_open(name, directory, &none, &error);
 	results[5] = ftruncate(made->fd, 0) ? -errno : xseg_open(name, directory, &none, &error);
 	ck_assert(!shm_unlink(name));
-	ck_assert_mem_eq(results, ((int[]){ -EEXIST, 0, -EPROTO, -EPROTO, -EPROTO, -EPROTO }),
-			 sizeof(results));
+	ck_assert(results[0] == -EEXIST && !results[1]);
+	for (size_t i = 2; i < ARRAY_SIZE(results); i++)
+		ck_assert_int_eq(results[i], -EPROTO);
 	ck_assert_uint_eq(xseg_workers(opened), 2);
 	xseg_close(opened);
 	xseg_close(made);
