@@ -4,18 +4,36 @@
 #include <stdio.h>
 #include <string.h>
 
-/* Messages quote what users typed, which must not drive their terminal or forge a log line. */
+/* The bytes of the UTF-8 character at `text`; 0 if it is a control character, or is not whole. */
+static size_t printable_length(const unsigned char *text)
+{
+	if (*text < 0x80)
+		return *text >= ' ' && *text != 0x7f;
+	if (*text < 0xc2 || *text > 0xf4 || (*text == 0xc2 && text[1] < 0xa0))
+		return 0;
+	const size_t length = 2U + (*text >= 0xe0) + (*text >= 0xf0);
+
+	for (size_t i = 1; i < length; i++)
+		if ((text[i] & 0xc0) != 0x80)
+			return 0;
+	return length;
+}
+
+/*
+ * Messages quote what users typed, which must not drive their terminal or forge a log line. A quote
+ * that was cut short may end in half a character.
+ */
 static void append(struct error *error, const char *text)
 {
 	size_t length = strlen(error->text);
 
-	for (; *text && length < sizeof(error->text) - 1; text++) {
-		const unsigned char byte = (unsigned char)*text;
+	for (size_t step; *text; text += step, length += step) {
+		const size_t printable = printable_length((const unsigned char *)text);
 
-		if (byte < ' ' || byte == 0x7f)
-			error->text[length++] = '?';
-		else
-			error->text[length++] = *text;
+		step = printable ? printable : 1;
+		if (length + step >= sizeof(error->text))
+			break;
+		memcpy(error->text + length, printable ? text : "?", step);
 	}
 	error->text[length] = '\0';
 }

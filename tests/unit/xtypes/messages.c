@@ -31,6 +31,15 @@ START_TEST(errors_hold_no_control_characters)
 }
 END_TEST
 
+START_TEST(errors_hold_no_half_characters)
+{
+	struct error error;
+
+	ck_assert_int_eq(error_set(&error, -EINVAL, "'%.5s' \xc2\x9b", "\u6b8b\u4e30"), -EINVAL);
+	ck_assert_str_eq(error.text, "'\u6b8b?\?' ?\?");
+}
+END_TEST
+
 START_TEST(long_errors_are_cut)
 {
 	struct error error;
@@ -92,6 +101,7 @@ UNIT_CASE(messages)
 	tcase_add_test(tests, errors_gather_context);
 	tcase_add_test(tests, a_failure_is_negative_without_errno);
 	tcase_add_test(tests, errors_hold_no_control_characters);
+	tcase_add_test(tests, errors_hold_no_half_characters);
 	tcase_add_test(tests, long_errors_are_cut);
 	tcase_add_test(tests, words_match_in_any_case);
 	tcase_add_test(tests, a_huge_word_still_gets_its_suggestion);
