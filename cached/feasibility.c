@@ -135,24 +135,35 @@ static size_t gather(struct survey *survey, const char **names, size_t count)
 	return distinct(names, count);
 }
 
-int rules_check(const struct rules *rules, uint64_t memory, const char *const *resources,
-		size_t resource_count, struct error *error)
+int rules_reserved(const struct rules *rules, uint64_t memory, const char *const *resources,
+		   size_t resource_count, uint64_t *total, struct error *error)
 {
 	const char **const names =
 		xrealloc(NULL, resource_count + rules_count(rules), sizeof(*names));
 	struct survey survey = { rules, memory,
 				 xrealloc(NULL, rules_count(rules), sizeof(struct rule *)), 0, 0 };
-	uint64_t total = 0, reserved = 0;
+	uint64_t reserved = 0;
 	int status = 0;
+
+	*total = 0;
 
 	for (size_t i = 0; i < resource_count; i++)
 		names[i] = resources[i];
 	for (size_t i = gather(&survey, names, resource_count); i-- > 0 && !status;) {
 		status = reserved_by(&survey, names[i], &reserved, error);
-		total = add_saturating(total, reserved);
+		*total = add_saturating(*total, reserved);
 	}
 	free(survey.class_rules);
 	free(names);
+	return status;
+}
+
+int rules_check(const struct rules *rules, uint64_t memory, const char *const *resources,
+		size_t resource_count, struct error *error)
+{
+	uint64_t total;
+	const int status = rules_reserved(rules, memory, resources, resource_count, &total, error);
+
 	if (!status && total > memory)
 		return error_set(error, -ENOSPC,
 				 "the flows would reserve %s in all, which is more than the memory "

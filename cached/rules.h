@@ -93,5 +93,8 @@ void rules_resolve(const struct rules *rules, const char *resource, const char *
  */
 int rules_check(const struct rules *rules, uint64_t memory, const char *const *resources,
 		size_t resource_count, struct error *error);
+/* The sum of the reservations, which rules_check() compares with the memory. */
+int rules_reserved(const struct rules *rules, uint64_t memory, const char *const *resources,
+		   size_t resource_count, uint64_t *total, struct error *error);
 
 #endif

@@ -72,6 +72,14 @@ struct xcache_entry *xcache_coldest(const struct xcache *cache, const struct xca
 	return next == &cache->evictable ? NULL : cds_list_entry(next, struct xcache_entry, order);
 }
 
+struct xcache_entry *xcache_any(const struct xcache *cache)
+{
+	struct xcache_entry *const coldest = xcache_coldest(cache, NULL);
+
+	xassert(cache->count);
+	return coldest ? coldest : cds_list_entry(cache->pinned.next, struct xcache_entry, order);
+}
+
 void xcache_walk(struct xcache *cache, void (*visit)(struct xcache_entry *, void *), void *argument)
 {
 	struct xcache_entry *entry, *next;

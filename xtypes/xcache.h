@@ -56,6 +56,9 @@ static inline void xcache_touch(struct xcache *cache, struct xcache_entry *entry
 /* The next warmer evictable entry: the coldest, if `after` is NULL. */
 struct xcache_entry *xcache_coldest(const struct xcache *cache, const struct xcache_entry *after);
 
+/* Some entry of a cache that is not empty. */
+struct xcache_entry *xcache_any(const struct xcache *cache);
+
 /* Visits every entry. `visit` may pin or remove the one it is given, and no other. */
 void xcache_walk(struct xcache *cache, void (*visit)(struct xcache_entry *, void *),
 		 void *argument);

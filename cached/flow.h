@@ -1,0 +1,129 @@
+/*
+ * Major and minor flows, which all shards share, and the part of a minor flow that one shard keeps
+ * to itself. A part lives while it has a flow object, a minor flow while it has a part, and a major
+ * flow while it has a minor flow. Shared structures are found under RCU and freed after it.
+ */
+#ifndef CACHED_FLOW_H
+#define CACHED_FLOW_H
+
+#include <urcu/rculist.h>
+
+#include "cached/eviction/evictor.h"
+#include "cached/shard.h"
+#include "cached/terms.h"
+#include "xtypes/xcache.h"
+
+/* What major and minor flows have alike. */
+struct account {
+	_Alignas(CACHE_LINE) struct usage usage;
+	_Atomic uint64_t scheduled; /* dirty buckets whose write-back has been asked for */
+	/* When each throttle will have paid for all that it has let through. */
+	_Atomic uint64_t requests_paid, bytes_paid;
+	_Atomic uint64_t reserve, weight; /* as in struct bounds */
+};
+
+struct major_flow {
+	struct xindex_entry entry;
+	struct cds_list_head minors;
+	pthread_mutex_t lock;	 /* for changing `minors` and their part counts */
+	_Atomic uint64_t claims; /* shards that are adding a bucket right now */
+	struct account account;
+	char name[XSEG_RESOURCE_MAX + 1];
+};
+
+enum flow_counter {
+	FLOW_HITS,
+	FLOW_MISSES,
+	FLOW_READ_BYTES,
+	FLOW_WRITTEN_BYTES,
+	FLOW_FETCHED_BYTES,
+	FLOW_WRITTEN_BACK_BYTES,
+	FLOW_EVICTIONS,
+	FLOW_WAITING,
+	FLOW_COUNTER_COUNT
+};
+
+/* What one shard shows the others of its part of a minor flow, and what they ask of it. */
+struct outpost {
+	_Alignas(CACHE_LINE) struct flow_part *part; /* the shard's alone; may be NULL */
+	_Atomic uint64_t counters[FLOW_COUNTER_COUNT];
+	_Atomic uint64_t clean, dirty, clean_objects;
+	_Atomic uint32_t asked_buckets, asked_objects;
+	_Atomic bool asked_to_hurry, mailed;
+};
+
+/* Known by its id and its namespace together. */
+struct minor_flow {
+	struct cds_list_head link;
+	uint64_t id;
+	enum xseg_space space;
+	struct major_flow *major;
+	unsigned part_count;
+	_Atomic bool scratch;
+	struct rcu_head grace;
+	char name[XSEG_MINOR_MAX + 1];
+	struct account account;
+	struct outpost outposts[];
+};
+
+struct flow_part {
+	struct minor_flow *minor;
+	struct outpost *outpost;
+	struct shard *shard;
+	struct xcache objects; /* evictable if they pay for buckets, none of them dirty */
+	uint32_t last_page;    /* the bucket used last */
+	struct terms terms;
+	struct evictor evictor;
+
+	/* Marks of dirty data, oldest first: those whose write-back is due, and then the rest. */
+	struct cds_list_head due, young;
+	uint64_t urgent_until;	/* someone is waiting for its write-back */
+	uint64_t last_progress; /* of its write-back */
+	uint64_t crowded_until; /* it has had no room for fetched data */
+	uint64_t next_expiry;
+
+	struct xwaitq room_waiters, throttle_waiters;
+	struct cds_list_head link, starved_link, throttled_link; /* in the shard's lists */
+	struct cds_list_head store_queues;
+
+	/* For evening out the shards: see victim.c. */
+	uint64_t evictions_since_survey;
+	uint64_t traffic_at_survey[];
+};
+
+#define for_each_minor(minor, major) cds_list_for_each_entry_rcu(minor, &(major)->minors, link)
+
+extern const struct xindex_hooks major_flow_hooks;
+
+static inline struct major_flow *major_flow_of(struct xindex_entry *entry)
+{
+	return entry ? container_of(entry, struct major_flow, entry) : NULL;
+}
+
+/* NULL if it is not active. */
+struct major_flow *major_flow_find(const struct cache *cache, uint64_t id);
+
+/*
+ * The shard's part of the request's flow. If it is new, `names` are read, as untrusted, and the
+ * caller must give it a flow object. Returns NULL if they are invalid or are not those of the ids.
+ */
+struct flow_part *flow_part_get(struct shard *shard, const struct xseg_request *request,
+				const struct xseg_flow_names *names);
+/* Once its last flow object has gone. */
+void flow_part_destroy(struct flow_part *part);
+
+/* Applies the current edition of the rules. */
+void flow_part_refresh(struct flow_part *part);
+
+static inline bool flow_part_is_scratch(const struct flow_part *part)
+{
+	return part->terms.write == WRITE_ONLY;
+}
+
+static inline void flow_count(const struct flow_part *part, enum flow_counter counter,
+			      uint64_t amount)
+{
+	counter_add(&part->outpost->counters[counter], amount);
+}
+
+#endif

@@ -1,0 +1,173 @@
+/*
+ * A flush takes the next generation, starts write-back in each minor flow that it covers, and waits
+ * until none has a mark that old. It fails when a pass that it needs reports an error, or when the
+ * flow's write-back makes no progress for the store's timeout. The data stays dirty either way.
+ *
+ * A drop is a flush, and then forgets what is clean or scratch. An abandoning drop forgets first,
+ * dirty data too, and waits only for the writes that had been sent already.
+ */
+#include "cached/flush.h"
+
+#include <string.h>
+
+#include "cached/direct.h"
+#include "cached/fill.h"
+#include "cached/size.h"
+#include "cached/writeback.h"
+
+static bool covers(const struct request *request, const struct minor_flow *minor)
+{
+	const struct xseg_request *const asked = &request->job.request;
+
+	return (asked->flags & XSEG_ALL_FLOWS) ||
+	       (minor->major->entry.key.number == asked->major &&
+		(!(asked->flags & XSEG_ONE_MINOR) || minor->id == asked->minor));
+}
+
+/* Calls `visit` for each of the shard's parts that the request covers. Returns whether all said
+ * yes. */
+static bool for_all_parts(struct request *request,
+			  bool (*visit)(struct request *, struct flow_part *))
+{
+	struct shard *const shard = request->shard;
+	struct minor_flow *minor;
+	struct flow_part *part;
+	bool all = true;
+
+	if (request->job.request.flags & XSEG_ALL_FLOWS) {
+		cds_list_for_each_entry(part, &shard->parts, link)
+			all &= visit(request, part);
+		return all;
+	}
+	struct major_flow *const major = major_flow_find(shard->cache, request->job.request.major);
+
+	if (!major)
+		return true;
+	for_each_minor(minor, major) {
+		part = minor->outposts[shard->number].part;
+		if (part && covers(request, minor))
+			all &= visit(request, part);
+	}
+	return all;
+}
+
+static bool start_writeback(struct request *request, struct flow_part *part)
+{
+	(void)request;
+	writeback_all(part);
+	return true;
+}
+
+static bool is_settled(struct request *request, struct flow_part *part)
+{
+	request->since = max_u64(request->since, part->last_progress);
+	return writeback_settled(part, request->generation);
+}
+
+static void dismiss(struct flow_object *flow_object)
+{
+	fills_disown(flow_object);
+	flow_object_dismiss(flow_object);
+}
+
+static void forget_object(struct xcache_entry *entry, void *argument)
+{
+	struct flow_object *const flow_object = flow_object_of(entry);
+	/* Scratch that a pass has taken is owed to the store from before it was scratch. */
+	const bool scratch = flow_part_is_scratch(flow_object->part) && !flow_object->covered_mark;
+
+	(void)argument;
+	buckets_forget(flow_object, scratch);
+	if (scratch) {
+		mark_clear(&flow_object->open_mark);
+		size_forget(flow_object->object);
+	}
+	dismiss(flow_object);
+}
+
+static bool forget_part(struct request *request, struct flow_part *part)
+{
+	(void)request;
+	xcache_walk(&part->objects, forget_object, NULL);
+	return true;
+}
+
+static bool is_named_by(const struct object *object, const struct xseg_request *asked)
+{
+	return object_store(object) == asked->store && object->space == asked->space &&
+	       !strncmp(object->name, asked->name, asked->name_length);
+}
+
+static void abandon_object(struct xcache_entry *entry, void *argument)
+{
+	struct request *const request = argument;
+	struct flow_object *const flow_object = flow_object_of(entry);
+	struct object *const object = flow_object->object;
+
+	if (!is_named_by(object, &request->job.request))
+		return;
+	buckets_forget(flow_object, true);
+	mark_clear(&flow_object->open_mark);
+	mark_clear(&flow_object->covered_mark);
+	fills_spoil(object, 0, OBJECT_BUCKETS);
+	size_forget(object);
+	dismiss(flow_object);
+	/* The home store's objects are deleted next, and no write may bring one back. */
+	if (object_store(object) == XSEG_HOME_STORE &&
+	    ((object->pass && object->pass->out) || !cds_list_empty(&object->directs)))
+		request->missing++;
+}
+
+static bool abandon_part(struct request *request, struct flow_part *part)
+{
+	request->missing = 0;
+	xcache_walk(&part->objects, abandon_object, request);
+	return !request->missing;
+}
+
+static void check(struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+
+	if (asked->op == XSEG_DROP && (asked->flags & XSEG_ABANDON)) {
+		if (for_all_parts(request, abandon_part))
+			request_finish(request, 0, 0);
+		else
+			shard_tend_by(request->shard, request->shard->now);
+	} else if (for_all_parts(request, is_settled)) {
+		if (asked->op == XSEG_DROP)
+			for_all_parts(request, forget_part);
+		request_finish(request, 0, 0);
+	}
+}
+
+void flush_start(struct request *request)
+{
+	struct shard *const shard = request->shard;
+
+	request->generation = shard->generation++;
+	if (!(request->job.request.flags & XSEG_ABANDON))
+		for_all_parts(request, start_writeback);
+	request_wait(request, WAIT_FLUSH, &shard->flushes);
+	shard->flushes_changed = true;
+}
+
+void flushes_check(struct shard *shard)
+{
+	struct request *request, *next;
+
+	shard->flushes_changed = false;
+	cds_list_for_each_entry_safe(request, next, &shard->flushes.jobs, work.link)
+		check(request);
+}
+
+void flushes_fail(const struct flow_part *part, uint64_t generation, int status)
+{
+	struct request *request, *next;
+
+	cds_list_for_each_entry_safe(request, next, &part->shard->flushes.jobs, work.link) {
+		if (covers(request, part->minor) && request->generation >= generation &&
+		    !(request->job.request.flags & XSEG_ABANDON))
+			request_finish(request, status, 0);
+	}
+}

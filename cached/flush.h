@@ -1,0 +1,13 @@
+/* Requests to a whole flow: flush, drop and abandon. Every shard gets each, and does its share. */
+#ifndef CACHED_FLUSH_H
+#define CACHED_FLUSH_H
+
+#include "cached/flow.h"
+
+void flush_start(struct request *request);
+/* Finishes those that have nothing left to wait for. */
+void flushes_check(struct shard *shard);
+/* Fails those that wait for what the flow wrote in this generation. */
+void flushes_fail(const struct flow_part *part, uint64_t generation, int status);
+
+#endif

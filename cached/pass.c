@@ -1,0 +1,356 @@
+/*
+ * A pass writes one object's dirty buckets to the store. An object has one at a time, so two writes
+ * of the same bytes never race.
+ *
+ *   held     a direct change is working on dirty data
+ *   queued   for the store. It takes its buckets only when its turn comes, to gather more.
+ *   writing  in order of offset, adjacent sectors merged, many transfers at once. The data is
+ *            copied out, so writers never wait for a pass.
+ *   syncing  with other passes. Only then do the buckets that have not changed since become clean.
+ *
+ * If a write or the sync fails, or the store has restarted in between, every bucket stays dirty
+ * and the pass rests before it starts again, for ever. Those waiting for it hear at once that the
+ * store is full, of another error after a few tries, and of an outage only by timing out.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "cached/direct.h"
+#include "cached/flush.h"
+#include "cached/writeback.h"
+
+#define TRANSFER_MOST (512 * KIB)
+
+static const struct errand_type pass_type;
+
+static struct pass *pass_of(struct errand *errand)
+{
+	return container_of(errand, struct pass, errand);
+}
+
+static struct object *object_of(const struct pass *pass)
+{
+	return pass->errand.flow_object->object;
+}
+
+static void queue_or_hold(struct pass *pass)
+{
+	cds_list_del_init(&pass->resting_link);
+	pass->state = directs_hold_dirty(object_of(pass)) ? PASS_HELD : PASS_QUEUED;
+	if (pass->state == PASS_QUEUED)
+		errand_queue(&pass->errand);
+}
+
+static void synced(struct sync_wait *wait, int status, uint64_t incarnation);
+
+void pass_request(struct flow_object *flow_object, bool now)
+{
+	struct object *const object = flow_object->object;
+	struct pass *pass = object->pass;
+
+	if (!pass) {
+		pass = object->pass = xzalloc(sizeof(*pass));
+		errand_init(&pass->errand, &pass_type, flow_object);
+		pass->buckets = BUCKET_LIST_EMPTY;
+		pass->sync.done = synced;
+		CDS_INIT_LIST_HEAD(&pass->resting_link);
+		queue_or_hold(pass);
+	} else if (now && pass->state == PASS_RESTING && !cds_list_empty(&pass->resting_link)) {
+		queue_or_hold(pass);
+	}
+}
+
+void pass_release(struct object *object)
+{
+	if (object->pass && object->pass->state == PASS_HELD)
+		queue_or_hold(object->pass);
+}
+
+void passes_wake(struct shard *shard)
+{
+	struct pass *pass, *next;
+
+	cds_list_for_each_entry_safe(pass, next, &shard->resting, resting_link) {
+		if (pass->retry_at <= shard->now)
+			queue_or_hold(pass);
+		else
+			shard_run_by(shard, pass->retry_at);
+	}
+}
+
+bool writeback_under_way(const struct object *object)
+{
+	return object->pass && object->pass->state != PASS_RESTING;
+}
+
+static int by_value(const void *a, const void *b)
+{
+	return *(const uint64_t *)a < *(const uint64_t *)b ? -1 : 1;
+}
+
+static void take_buckets(struct pass *pass, struct object *object)
+{
+	const struct pool *const pool = object->shard->pool;
+	uint64_t *const order = xrealloc(NULL, object->dirty_list.count, sizeof(*order));
+	size_t count = 0;
+	bool sorted = true;
+
+	for (uint32_t page = object->dirty_list.first; page != NO_PAGE;
+	     page = bucket_list_next(pool, page)) {
+		const struct tag tag = pool_tag(pool, page);
+
+		if (flow_part_is_scratch(bucket_payer(pool, tag)->part))
+			continue;
+		order[count] = (uint64_t)tag.number << 32 | page;
+		sorted &= !count || order[count - 1] < order[count];
+		count++;
+	}
+	if (!sorted)
+		qsort(order, count, sizeof(*order), by_value);
+	for (size_t i = 0; i < count; i++) {
+		struct tag tag = pool_tag(pool, (uint32_t)order[i]);
+
+		tag.state = BUCKET_WRITING;
+		bucket_set_state(object, (uint32_t)order[i], tag);
+	}
+	free(order);
+	pass->next_page = pass->buckets.first;
+	pass->sent_sectors = 0;
+}
+
+static void begin(struct pass *pass)
+{
+	struct object *const object = object_of(pass);
+	struct flow_object *writer;
+
+	pass->state = PASS_WRITING;
+	pass->status = 0;
+	pass->witness.seen = false;
+	for_each_flow_object(writer, object) {
+		if (!flow_part_is_scratch(writer->part)) {
+			writer->covered_mark = writer->open_mark;
+			writer->open_mark = NULL;
+		}
+	}
+	take_buckets(pass, object);
+}
+
+void writeback_skip(struct object *object, uint32_t page)
+{
+	struct pass *const pass = object->pass;
+
+	if (pass->next_page == page) {
+		pass->next_page = bucket_list_next(object->shard->pool, page);
+		pass->sent_sectors = 0;
+	}
+}
+
+static void release_buckets(struct pass *pass, struct object *object)
+{
+	while (pass->buckets.count) {
+		const uint32_t page = pass->buckets.first;
+		struct tag tag = pool_tag(object->shard->pool, page);
+
+		if (!pass->status && tag.state == BUCKET_WRITING) {
+			tag.state = BUCKET_CLEAN;
+			tag.dirty = 0;
+		} else {
+			tag.state = BUCKET_DIRTY;
+		}
+		bucket_set_state(object, page, tag);
+	}
+}
+
+static bool waits_for_pass(struct request *request, const void *argument)
+{
+	(void)argument;
+	return request->wait == WAIT_DURABLE;
+}
+
+static void settle_marks(struct pass *pass, struct object *object, bool report)
+{
+	struct flow_object *writer;
+
+	for_each_flow_object(writer, object) {
+		if (!writer->covered_mark)
+			continue;
+		if (!pass->status) {
+			writer->part->last_progress = object->shard->now;
+			writer->part->outpost->asked_to_hurry = false;
+			mark_clear(&writer->covered_mark);
+			continue;
+		}
+		/* The older mark stands for both. */
+		mark_clear(&writer->open_mark);
+		writer->open_mark = writer->covered_mark;
+		writer->covered_mark = NULL;
+		writer->open_mark->wanted = true;
+		if (report)
+			flushes_fail(writer->part, writer->open_mark->generation, pass->status);
+	}
+}
+
+static bool still_wanted(struct object *object)
+{
+	const struct flow_object *writer;
+
+	for_each_flow_object(writer, object) {
+		if (writer->open_mark && writer->open_mark->wanted &&
+		    !flow_part_is_scratch(writer->part))
+			return true;
+	}
+	return false;
+}
+
+static void end(struct pass *pass)
+{
+	struct object *const object = object_of(pass);
+	struct shard *const shard = object->shard;
+	struct flow_part *const part = pass->errand.flow_object->part;
+	const int status = pass->status;
+
+	pass->failures = status ? pass->failures + (status != -ENOTCONN) : 0;
+	const bool report = status == -ENOSPC ||
+			    (pass->failures >= FAILURES_REPORTED && !failure_is_passing(status));
+
+	errand_cancel(&pass->errand);
+	release_buckets(pass, object);
+	settle_marks(pass, object, report);
+	/* Between two passes, direct changes get their turn. */
+	pass->state = PASS_RESTING;
+	pass->awaited = false;
+	if (report)
+		object_fail_waiters(object, status, waits_for_pass, NULL);
+	object_wake(object);
+	if (!still_wanted(object)) {
+		object->pass = NULL;
+		errand_destroy(&pass->errand);
+		free(pass);
+		writeback_review(object);
+	} else if (status && status != -ENOTCONN) {
+		pass->retry_at = shard->now + shard_backoff(shard, pass->failures);
+		cds_list_add_tail(&pass->resting_link, &shard->resting);
+		shard_run_by(shard, pass->retry_at);
+	} else {
+		/* An unreachable store's channel does the backing off. */
+		queue_or_hold(pass);
+	}
+	writeback_tend(part);
+}
+
+/* Call when the last transfer may have ended. */
+static void after_writes(struct pass *pass)
+{
+	const struct object *const object = object_of(pass);
+
+	if (pass->out || (pass->next_page != NO_PAGE && !pass->status))
+		return;
+	if (pass->status || !pass->witness.seen) {
+		end(pass);
+		return;
+	}
+	errand_cancel(&pass->errand);
+	pass->state = PASS_SYNCING;
+	channel_sync(object->shard, object_store(object), &pass->sync, pass->awaited);
+}
+
+/*
+ * Walks the run of adjacent dirty sectors at the cursor, up to `most` bytes, and returns its
+ * length. With a buffer, copies them there and moves the cursor on.
+ */
+static size_t walk_run(struct pass *pass, size_t most, char *buffer)
+{
+	struct object *const object = object_of(pass);
+	const struct pool *const pool = object->shard->pool;
+	uint32_t page = pass->next_page;
+	uint8_t sent = pass->sent_sectors;
+	size_t length = 0;
+
+	for (uint64_t expected = 0; page != NO_PAGE && length < most;) {
+		struct tag tag = pool_tag(pool, page);
+		const uint8_t left = tag.dirty & (uint8_t)~sent;
+		const unsigned first = lowest_bit(left);
+		const uint64_t sector = (uint64_t)tag.number * BUCKET_SECTORS + first;
+		const uint64_t count = min_u64(lowest_bit(~(uint64_t)(left >> first)),
+					       (most - length) / SECTOR_BYTES);
+
+		if (length && sector != expected)
+			break;
+		if (buffer) {
+			/* Nothing of it has been taken yet, so the pass will have all its changes.
+			 */
+			tag.state = sent ? tag.state : BUCKET_WRITING;
+			bucket_set_state(object, page, tag);
+			memcpy(buffer + length,
+			       pool_data(pool, page) + (size_t)first * SECTOR_BYTES,
+			       count * SECTOR_BYTES);
+		}
+		length += count * SECTOR_BYTES;
+		expected = sector + count;
+		sent = (uint8_t)bit_range(0, first + count);
+		if (!(tag.dirty & ~sent)) {
+			page = bucket_list_next(pool, page);
+			sent = 0;
+		}
+	}
+	if (buffer) {
+		pass->next_page = page;
+		pass->sent_sectors = sent;
+	}
+	return length;
+}
+
+static size_t wants(struct errand *errand)
+{
+	struct pass *const pass = pass_of(errand);
+
+	if (pass->state == PASS_QUEUED)
+		begin(pass);
+	if (pass->next_page != NO_PAGE && !pass->status)
+		return walk_run(pass, TRANSFER_MOST, NULL);
+	errand_cancel(errand);
+	after_writes(pass);
+	return ERRAND_OVER;
+}
+
+static bool issue(struct errand *errand, struct transfer *transfer)
+{
+	struct pass *const pass = pass_of(errand);
+	const struct object *const object = object_of(pass);
+	const struct tag tag = pool_tag(object->shard->pool, pass->next_page);
+	const uint64_t offset =
+		(uint64_t)tag.number * BUCKET_BYTES +
+		(uint64_t)lowest_bit(tag.dirty & (uint8_t)~pass->sent_sectors) * SECTOR_BYTES;
+	const size_t length = walk_run(pass, transfer->bytes, transfer->data);
+
+	xassert(object->size > offset + length - SECTOR_BYTES);
+	transfer->request.op = XSEG_WRITE;
+	transfer->request.offset = offset;
+	/* The last sector is padded with zeros that are no part of the object. */
+	transfer->request.length = (uint32_t)min_u64(length, object->size - offset);
+	pass->out++;
+	return pass->next_page != NO_PAGE;
+}
+
+static void done(struct errand *errand, const struct transfer *transfer, int status, uint64_t value)
+{
+	struct pass *const pass = pass_of(errand);
+
+	pass->out--;
+	if (!status)
+		flow_count(errand->flow_object->part, FLOW_WRITTEN_BACK_BYTES,
+			   transfer->request.length);
+	if (!pass->status)
+		pass->status = witness_check(&pass->witness, status, value);
+	after_writes(pass);
+}
+
+static void synced(struct sync_wait *wait, int status, uint64_t incarnation)
+{
+	struct pass *const pass = container_of(wait, struct pass, sync);
+
+	pass->status = witness_check(&pass->witness, status, incarnation);
+	end(pass);
+}
+
+static const struct errand_type pass_type = { TRAFFIC_WRITEBACK, wants, issue, done };

@@ -1,0 +1,104 @@
+#include "cached/report.h"
+
+#include <string.h>
+
+#include "cached/flow.h"
+
+static struct usage_report report_usage(const struct usage *usage)
+{
+	return (struct usage_report){ usage->used * BUCKET_BYTES, usage->dirty * BUCKET_BYTES,
+				      usage_index_bytes(usage), usage->objects };
+}
+
+void cache_report(const struct cache *cache, struct cache_report *report)
+{
+	*report = (struct cache_report){ .capacity = (uint64_t)pool_capacity(&cache->pool) *
+						     BUCKET_BYTES,
+					 .total.index = pool_index_bytes(&cache->pool) };
+	for (unsigned space = 0; space < XSEG_SPACE_COUNT; space++) {
+		report->spaces[space] = report_usage(&cache->spaces[space].usage);
+		report->total.used += report->spaces[space].used;
+		report->total.dirty += report->spaces[space].dirty;
+		report->total.objects += report->spaces[space].objects;
+	}
+	for (unsigned i = 0; i < cache->shard_count; i++) {
+		report->hits += cache->shards[i]->hits;
+		report->misses += cache->shards[i]->misses;
+	}
+}
+
+struct listing {
+	unsigned shard_count;
+	struct flow_report *flows;
+	size_t count, room;
+};
+
+static void report_minor(const struct minor_flow *minor, unsigned shard_count,
+			 struct flow_report *report)
+{
+	uint64_t sums[FLOW_COUNTER_COUNT] = { 0 };
+
+	for (unsigned i = 0; i < shard_count; i++)
+		for (unsigned counter = 0; counter < FLOW_COUNTER_COUNT; counter++)
+			sums[counter] += minor->outposts[i].counters[counter];
+	*report = (struct flow_report){ .space = minor->space,
+					.usage = report_usage(&minor->account.usage),
+					.hits = sums[FLOW_HITS],
+					.misses = sums[FLOW_MISSES],
+					.read = sums[FLOW_READ_BYTES],
+					.written = sums[FLOW_WRITTEN_BYTES],
+					.fetched = sums[FLOW_FETCHED_BYTES],
+					.written_back = sums[FLOW_WRITTEN_BACK_BYTES],
+					.evictions = sums[FLOW_EVICTIONS],
+					.waiting = sums[FLOW_WAITING] };
+	memcpy(report->names.resource, minor->major->name, sizeof(report->names.resource));
+	memcpy(report->names.minor, minor->name, sizeof(report->names.minor));
+}
+
+static void list_major(struct xindex_entry *entry, void *argument)
+{
+	struct listing *const listing = argument;
+	const struct minor_flow *minor;
+
+	for_each_minor(minor, major_flow_of(entry)) {
+		if (listing->count == listing->room) {
+			listing->room = 2 * listing->room + 16;
+			listing->flows =
+				xrealloc(listing->flows, listing->room, sizeof(*listing->flows));
+		}
+		report_minor(minor, listing->shard_count, &listing->flows[listing->count++]);
+	}
+}
+
+static void count_major(struct xindex_entry *entry, void *count)
+{
+	const struct minor_flow *minor;
+
+	for_each_minor(minor, major_flow_of(entry))
+		++*(size_t *)count;
+}
+
+static void walk_flows(const struct cache *cache, void (*visit)(struct xindex_entry *, void *),
+		       void *argument)
+{
+	urcu_memb_read_lock();
+	xindex_walk(&cache->flows, visit, argument);
+	urcu_memb_read_unlock();
+}
+
+size_t cache_count_flows(const struct cache *cache)
+{
+	size_t count = 0;
+
+	walk_flows(cache, count_major, &count);
+	return count;
+}
+
+struct flow_report *cache_report_flows(const struct cache *cache, size_t *count)
+{
+	struct listing listing = { .shard_count = cache->shard_count };
+
+	walk_flows(cache, list_major, &listing);
+	*count = listing.count;
+	return listing.flows;
+}

@@ -1,0 +1,29 @@
+/* The engine's counters, read from any thread without stopping it. Sizes are in bytes. */
+#ifndef CACHED_REPORT_H
+#define CACHED_REPORT_H
+
+#include "cached/cache.h"
+
+struct usage_report {
+	uint64_t used, dirty, index, objects;
+};
+
+struct cache_report {
+	uint64_t capacity; /* for data, beside the present index */
+	struct usage_report total, spaces[XSEG_SPACE_COUNT];
+	uint64_t hits, misses;
+};
+
+struct flow_report {
+	struct xseg_flow_names names;
+	enum xseg_space space;
+	struct usage_report usage;
+	uint64_t hits, misses, read, written, fetched, written_back, evictions, waiting;
+};
+
+void cache_report(const struct cache *cache, struct cache_report *report);
+size_t cache_count_flows(const struct cache *cache);
+/* Every active minor flow, in no order. The caller frees the array. */
+struct flow_report *cache_report_flows(const struct cache *cache, size_t *count);
+
+#endif

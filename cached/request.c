@@ -1,0 +1,226 @@
+/* A request's way in, its waits, and its way out. */
+#include "cached/request.h"
+
+#include "cached/direct.h"
+#include "cached/expiry.h"
+#include "cached/flush.h"
+#include "cached/throttle.h"
+
+static void (*const steps[XSEG_OP_COUNT])(struct request *) = {
+	[XSEG_READ] = read_step,	  [XSEG_PREFETCH] = read_step,	[XSEG_WRITE] = write_step,
+	[XSEG_APPEND] = append_step,	  [XSEG_ZERO] = zero_step,	[XSEG_DISCARD] = zero_step,
+	[XSEG_COPY] = replace_step,	  [XSEG_DELETE] = replace_step, [XSEG_INFO] = info_step,
+	[XSEG_FLUSH] = object_flush_step,
+};
+
+static void run_step(struct xwork *work)
+{
+	struct request *const request = request_of(work);
+	struct flow_object *const flow_object = request->flow_object;
+
+	if (unlikely(flow_object->expires <= request->shard->now))
+		expiry_enforce(flow_object);
+	/* 7. Only here are the object's buckets read, claimed and changed. */
+	steps[request->job.request.op](request);
+}
+
+void request_resume(struct request *request)
+{
+	xworkq_add(&request->flow_object->object->work, &request->work);
+}
+
+/* Those that do not depend on a store, or that the flow's policy asks for, have no time limit. */
+static bool can_time_out(enum wait_reason reason)
+{
+	return reason != WAIT_NONE && reason != WAIT_THROTTLE && reason != WAIT_ROOM;
+}
+
+void request_wait(struct request *request, enum wait_reason reason, struct xwaitq *queue)
+{
+	struct shard *const shard = request->shard;
+
+	if (request->wait == WAIT_NONE) {
+		cds_list_add_tail(&request->waiting, &shard->waiting);
+		if (request->flow_object)
+			flow_count(request->flow_object->part, FLOW_WAITING, 1);
+	}
+	if (!can_time_out(request->wait)) {
+		request->since = shard->now;
+		shard_tend_by(shard, shard->now + shard->cache->store_timeout);
+	}
+	request->wait = reason;
+	if (queue)
+		xwaitq_add(queue, &request->work);
+}
+
+static void stop_waiting(struct request *request)
+{
+	xwork_cancel(&request->work);
+	cds_list_del(&request->waiting);
+	if (request->direct)
+		request->direct->request = NULL;
+	if (request->flow_object)
+		flow_count(request->flow_object->part, FLOW_WAITING, UINT64_MAX);
+	/* Those behind it in a flow's queue may be able to go now. */
+	if (request->wait == WAIT_ROOM)
+		request->shard->room_changed = true;
+}
+
+void request_finish(struct request *request, int status, uint64_t value)
+{
+	struct shard *const shard = request->shard;
+	struct flow_object *const flow_object = request->flow_object;
+	struct object *const object = flow_object ? flow_object->object : NULL;
+	const bool appended = object && unlikely(request->job.request.op == XSEG_APPEND) &&
+			      object->appender == request;
+
+	if (unlikely(request->wait != WAIT_NONE))
+		stop_waiting(request);
+	if (flow_object) {
+		if (unlikely(request->job.request.expiry_ms))
+			expiry_request(flow_object, request->job.request.expiry_ms * MILLISECOND);
+		/* 8. */
+		flow_object_put(flow_object);
+	}
+	shard->cache->world->reply(shard->context, request, status, value);
+	if (appended) {
+		object->appender = NULL;
+		object_wake(object);
+	}
+}
+
+bool request_may_fill(const struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+	const struct terms *const terms = &request->flow_object->part->terms;
+
+	/* Warming is an order to fill, whatever the policy for ordinary reads. */
+	if (asked->op == XSEG_PREFETCH && !(asked->flags & XSEG_SPECULATIVE))
+		return true;
+	return !(asked->flags & XSEG_NO_FILL) &&
+	       (terms->read == READ_FILL ||
+		(asked->op != XSEG_READ && asked->op != XSEG_PREFETCH)) &&
+	       (!asked->run_kib || asked->run_kib * KIB < terms->bypass_sequential) &&
+	       max_u64(asked->total_kib * KIB, asked->length) <= terms->bypass_larger;
+}
+
+static bool well_formed(const struct xseg_request *asked)
+{
+	const bool in_window = asked->offset % XSEG_WINDOW + asked->length <= XSEG_WINDOW;
+
+	if (!steps[asked->op] || !asked->name_length ||
+	    ((asked->flags & XSEG_CACHE_ONLY) && asked->op != XSEG_READ))
+		return false;
+	switch (asked->op) {
+	case XSEG_READ:
+	case XSEG_WRITE:
+	case XSEG_PREFETCH:
+		return in_window;
+	case XSEG_APPEND:
+		return asked->length <= XSEG_WINDOW;
+	case XSEG_COPY:
+		return asked->length && asked->length <= XSEG_NAME_MAX + 1;
+	case XSEG_DELETE:
+		return !asked->length;
+	default:
+		return true;
+	}
+}
+
+/* The numbers are the eight steps of a request, as docs/architecture.md lists them. */
+static void admit(struct shard *shard, struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+	const uint64_t hash = xseg_object_hash(asked);
+
+	if (unlikely(!well_formed(asked) ||
+		     xseg_shard(hash, shard->cache->shard_count) != shard->number)) {
+		request_finish(request, -EINVAL, 0);
+		return;
+	}
+	/* 1 and 2. The major flow and the minor flow. */
+	struct flow_part *const part = flow_part_get(shard, asked, &request->job.slot->names);
+
+	if (unlikely(!part)) {
+		request_finish(request, -EINVAL, 0);
+		return;
+	}
+	/* 3, 4 and 5. The flow object, and through it the original object. */
+	request->flow_object = flow_object_get(part, asked, hash);
+	/* 6. The object's work queue. */
+	if (likely(!part->terms.throttled) || throttle_admit(request))
+		request_resume(request);
+}
+
+void shard_submit(struct shard *shard, struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+
+	shard_enter(shard);
+	xwork_init(&request->work, run_step);
+	request->shard = shard;
+	request->flow_object = NULL;
+	request->direct = NULL;
+	request->wait = WAIT_NONE;
+	request->generation = request->missing = request->done = 0;
+	request->started = request->buffered = request->alone = request->has_turn = false;
+	if (unlikely(asked->op == XSEG_PING))
+		request_finish(request, 0, 0);
+	else if (unlikely(asked->op == XSEG_DROP ||
+			  (asked->op == XSEG_FLUSH && !asked->name_length)))
+		flush_start(request);
+	else
+		admit(shard, request);
+	shard_leave(shard);
+}
+
+/* Finishing one request can finish others, so each is taken from the head of a list in turn. */
+static void fail_waiting(struct shard *shard, bool (*affected)(const struct request *, unsigned),
+			 unsigned port, int status)
+{
+	struct request *request, *next;
+	CDS_LIST_HEAD(failed);
+
+	cds_list_for_each_entry_safe(request, next, &shard->waiting, waiting) {
+		if (affected(request, port)) {
+			xwork_cancel(&request->work);
+			cds_list_move(&request->waiting, failed.prev);
+		}
+	}
+	while (!cds_list_empty(&failed))
+		request_finish(cds_list_entry(failed.next, struct request, waiting), status, 0);
+}
+
+static bool is_from(const struct request *request, unsigned port)
+{
+	return port == SHARD_ALL_PORTS || request->job.port == port;
+}
+
+void shard_cancel(struct shard *shard, unsigned port, int status)
+{
+	shard_enter(shard);
+	fail_waiting(shard, is_from, port, status);
+	shard_leave(shard);
+}
+
+static bool has_timed_out(const struct request *request, unsigned port)
+{
+	struct shard *const shard = request->shard;
+	uint64_t since = request->since;
+
+	(void)port;
+	if (!can_time_out(request->wait))
+		return false;
+	/* It may be queued behind other write-back that is getting on. */
+	if (request->wait == WAIT_DURABLE || request->wait == WAIT_OBJECT)
+		since = max_u64(since, request->flow_object->part->last_progress);
+	if (since + shard->cache->store_timeout <= shard->now)
+		return true;
+	shard_tend_by(shard, since + shard->cache->store_timeout);
+	return false;
+}
+
+void requests_expire(struct shard *shard)
+{
+	fail_waiting(shard, has_timed_out, 0, -ETIMEDOUT);
+}

@@ -1,0 +1,219 @@
+#include "cached/writeback.h"
+
+#include <stdlib.h>
+
+/* Write-back counts as urgent for this long after someone was last seen waiting for it. */
+#define URGENT_FOR SECOND
+
+/* Write-back starts this part of `dirty-age` early, so as to have ended by then. */
+enum {
+	AGE_LEAD_DIVISOR = 8,
+	HURRY_DIVISOR = 4,
+	MARK_OVERHEAD = 16
+};
+
+static struct mark *first_mark(struct cds_list_head *marks)
+{
+	return cds_list_empty(marks) ? NULL : cds_list_entry(marks->next, struct mark, link);
+}
+
+static void add_scheduled(const struct flow_part *part, uint64_t buckets)
+{
+	part->minor->account.scheduled += buckets;
+	part->minor->major->account.scheduled += buckets;
+}
+
+static uint64_t due_time(const struct flow_part *part, const struct mark *mark)
+{
+	return mark->time + part->terms.dirty_age - part->terms.dirty_age / AGE_LEAD_DIVISOR;
+}
+
+void mark_want(struct mark *mark, bool now)
+{
+	mark->wanted = true;
+	if (mark == mark->flow_object->open_mark)
+		pass_request(mark->flow_object, now);
+}
+
+static void fall_due(struct flow_part *part, struct mark *mark)
+{
+	const struct flow_object *const flow_object = mark->flow_object;
+	const struct mark *const covered = flow_object->covered_mark;
+
+	cds_list_move(&mark->link, part->due.prev);
+	/* Buckets in a pass are dirty until it ends, and are counted once. */
+	mark->scheduled = (uint32_t)excess(flow_object->dirty, covered ? covered->scheduled : 0);
+	add_scheduled(part, mark->scheduled);
+	mark_want(mark, false);
+}
+
+void mark_clear(struct mark **mark)
+{
+	struct mark *const cleared = *mark;
+
+	if (!cleared)
+		return;
+	struct flow_object *const flow_object = cleared->flow_object;
+	struct shard *const shard = flow_object->part->shard;
+
+	add_scheduled(flow_object->part, -(uint64_t)cleared->scheduled);
+	cds_list_del(&cleared->link);
+	free(cleared);
+	*mark = NULL;
+	pool_charge(shard->pool, -(int64_t)(sizeof(*cleared) + MARK_OVERHEAD));
+	shard->flushes_changed = true;
+	flow_object_review(flow_object);
+}
+
+static bool above(const struct account *account, uint64_t threshold)
+{
+	return excess(account->usage.dirty, account->scheduled) > threshold;
+}
+
+static void keep_to_thresholds(struct flow_part *part)
+{
+	const struct minor_flow *const minor = part->minor;
+
+	for (struct mark *mark;
+	     (above(&minor->account, part->terms.own.dirty_threshold) ||
+	      above(&minor->major->account, part->terms.resource.dirty_threshold)) &&
+	     (mark = first_mark(&part->young));)
+		fall_due(part, mark);
+}
+
+void writeback_note(struct flow_object *flow_object)
+{
+	struct flow_part *const part = flow_object->part;
+	struct shard *const shard = part->shard;
+
+	if (!flow_object->open_mark) {
+		struct mark *const mark = flow_object->open_mark = xzalloc(sizeof(*mark));
+
+		mark->flow_object = flow_object;
+		mark->generation = shard->generation;
+		mark->time = shard->now;
+		cds_list_add_tail(&mark->link, &part->young);
+		pool_charge(shard->pool, sizeof(*mark) + MARK_OVERHEAD);
+		flow_object_review(flow_object);
+		shard_tend_by(shard, due_time(part, mark));
+	}
+	if (!flow_part_is_scratch(part))
+		keep_to_thresholds(part);
+}
+
+void writeback_tend(struct flow_part *part)
+{
+	struct mark *mark;
+
+	if (flow_part_is_scratch(part))
+		return;
+	keep_to_thresholds(part);
+	while ((mark = first_mark(&part->young)) && due_time(part, mark) <= part->shard->now)
+		fall_due(part, mark);
+	if (mark)
+		shard_tend_by(part->shard, due_time(part, mark));
+}
+
+void writeback_hurry(struct flow_part *part)
+{
+	const struct account *const account = &part->minor->account;
+
+	if (flow_part_is_scratch(part))
+		return;
+	part->urgent_until = part->shard->now + URGENT_FOR;
+	part->shard->channels.changed = true;
+	for (struct mark *mark; (cds_list_empty(&part->due) ||
+				 account->scheduled <= account->usage.dirty / HURRY_DIVISOR) &&
+				(mark = first_mark(&part->young));)
+		fall_due(part, mark);
+}
+
+void writeback_resume(struct flow_part *part)
+{
+	struct mark *mark;
+
+	if (flow_part_is_scratch(part))
+		return;
+	cds_list_for_each_entry(mark, &part->due, link)
+		mark_want(mark, true);
+}
+
+void writeback_all(struct flow_part *part)
+{
+	struct mark *mark;
+
+	if (flow_part_is_scratch(part))
+		return;
+	writeback_resume(part);
+	while ((mark = first_mark(&part->young))) {
+		fall_due(part, mark);
+		mark_want(mark, true);
+	}
+}
+
+bool writeback_settled(struct flow_part *part, uint64_t generation)
+{
+	const struct mark *const oldest =
+		cds_list_empty(&part->due) ? first_mark(&part->young) : first_mark(&part->due);
+
+	if (!oldest || oldest->generation > generation || flow_part_is_scratch(part))
+		return true;
+	part->urgent_until = part->shard->now + URGENT_FOR;
+	return false;
+}
+
+static bool owes(const struct mark *mark, uint64_t generation)
+{
+	return mark && mark->generation <= generation;
+}
+
+bool writeback_await(struct request *request)
+{
+	struct object *const object = request->flow_object->object;
+	const bool starting = !request->generation;
+	struct flow_object *writer;
+	bool durable = true;
+
+	if (starting)
+		request->generation = request->shard->generation++;
+	for_each_flow_object(writer, object) {
+		if (flow_part_is_scratch(writer->part))
+			continue;
+		if (owes(writer->open_mark, request->generation))
+			mark_want(writer->open_mark, starting);
+		else if (!owes(writer->covered_mark, request->generation))
+			continue;
+		durable = false;
+	}
+	if (durable)
+		return true;
+	object->pass->awaited = true;
+	object->pass->errand.flow_object->part->urgent_until = request->shard->now + URGENT_FOR;
+	request_wait(request, WAIT_DURABLE, &object->waiters);
+	return false;
+}
+
+void writeback_review(struct object *object)
+{
+	struct flow_object *flow_object;
+
+	if (!object->dirty && !object->pass) {
+		for_each_flow_object(flow_object, object)
+			mark_clear(&flow_object->open_mark);
+	}
+	pass_release(object);
+}
+
+/* The value says whether scratch data is left, which a copy in the store would miss. */
+void object_flush_step(struct request *request)
+{
+	struct object *const object = request->flow_object->object;
+	const struct flow_object *flow_object;
+	bool scratch = false;
+
+	if (!writeback_await(request))
+		return;
+	for_each_flow_object(flow_object, object)
+		scratch |= flow_object->dirty && flow_part_is_scratch(flow_object->part);
+	request_finish(request, 0, scratch);
+}

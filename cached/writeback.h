@@ -1,0 +1,86 @@
+/*
+ * When dirty data goes to the store.
+ *
+ * A flow object that dirties a bucket gets a mark, dated by generation and by time, unless it has
+ * one open. A pass (pass.c) covers the open marks of its object, and clears them when their data is
+ * durable; writes meanwhile open new ones. So a flush need only wait until no mark is as old as it
+ * is, and later writers cannot hold it up. A mark stays with the writer even if the charge for the
+ * bucket moves on.
+ */
+#ifndef CACHED_WRITEBACK_H
+#define CACHED_WRITEBACK_H
+
+#include "cached/bucket.h"
+
+struct mark {
+	struct flow_object *flow_object;
+	struct cds_list_head link; /* in its flow part's `young` or `due` */
+	uint64_t generation, time;
+	uint32_t scheduled; /* buckets counted in the flows' accounts when it fell due */
+	bool wanted;	    /* a pass should take it as soon as may be */
+};
+
+enum pass_state {
+	PASS_RESTING,
+	PASS_HELD,
+	PASS_QUEUED,
+	PASS_WRITING,
+	PASS_SYNCING
+};
+
+struct pass {
+	struct errand errand;
+	enum pass_state state;
+	struct bucket_list buckets; /* in order */
+	uint32_t next_page;	    /* the first with sectors still to send, or NO_PAGE */
+	uint8_t sent_sectors;	    /* of that one */
+	unsigned out, failures;
+	int status;
+	bool awaited; /* a request waits for this object in particular */
+	struct witness witness;
+	struct sync_wait sync;
+	uint64_t retry_at;
+	struct cds_list_head resting_link;
+};
+
+/* The flow object has dirtied a bucket. */
+void writeback_note(struct flow_object *flow_object);
+
+/*
+ * Returns true if all that was written to the request's object before the first call is durable.
+ * Otherwise makes the request wait for that.
+ */
+bool writeback_await(struct request *request);
+
+/* Starts what the flow's thresholds and age call for. */
+void writeback_tend(struct flow_part *part);
+/* Someone waits for room: starts on a part of the flow's dirty data, whatever the thresholds. */
+void writeback_hurry(struct flow_part *part);
+/* The flow has ceased to be scratch. */
+void writeback_resume(struct flow_part *part);
+/* Starts on all of it. */
+void writeback_all(struct flow_part *part);
+/* Whether all that the flow wrote up to this generation is durable, or is scratch. */
+bool writeback_settled(struct flow_part *part, uint64_t generation);
+
+/* Dirty buckets of the object may have gone, or a direct change that held up its pass has ended. */
+void writeback_review(struct object *object);
+
+/* For pass.c. */
+void mark_clear(struct mark **mark);
+void mark_want(struct mark *mark, bool now);
+
+/* In pass.c. */
+
+/* Makes sure that a pass will come. With `now`, one that is resting after a failure starts. */
+void pass_request(struct flow_object *flow_object, bool now);
+/* Starts a pass that was held up by a direct change. */
+void pass_release(struct object *object);
+/* Starts those whose rest is over. */
+void passes_wake(struct shard *shard);
+/* Whether the dirty buckets are, or are about to be, on their way to the store. */
+bool writeback_under_way(const struct object *object);
+/* The bucket, which is part of the pass, is about to be freed. */
+void writeback_skip(struct object *object, uint32_t page);
+
+#endif
