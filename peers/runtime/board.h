@@ -47,10 +47,12 @@ struct board {
 	struct board_peer peers[ROLE_COUNT];
 	struct board_cache cache;
 	/*
-	 * Set by `cache set memory=`, so that it outlasts a restart of `cached`. 0 leaves the
+	 * The budget in force, so that it outlasts a restart of `cached`. 0 leaves the
 	 * budget to the settings; starting the instance makes it so.
 	 */
 	_Atomic uint64_t memory;
+	/* When `cached` last sent a request to an attached image: nanoseconds of real time. */
+	_Atomic uint64_t images_used;
 };
 
 _Static_assert(sizeof(struct board) <= XSEG_BOARD_BYTES, "the board fits");

@@ -1,0 +1,189 @@
+#include "peers/cached/cached.h"
+
+#include <stdlib.h>
+#include <urcu/urcu-memb.h>
+
+#include "cached/report.h"
+#include "peers/cached/images.h"
+#include "peers/cached/manager.h"
+#include "peers/cached/memory.h"
+#include "peers/cached/saved_rules.h"
+#include "peers/cached/worker.h"
+#include "peers/runtime/files.h"
+
+struct stop_notice {
+	struct loop_task task;
+	struct cached *cached;
+};
+
+struct cached {
+	const struct peer_host *host;
+	struct memory memory;
+	bool memory_opened;
+	struct cache *cache;
+	bool erase; /* the pool holds nothing that is needed */
+	struct manager manager;
+	unsigned worker_count;
+	struct worker workers[XSEG_WORKERS_MAX];
+
+	struct stop_notice notices[XSEG_WORKERS_MAX];
+	unsigned stopping;
+	peer_stopped_fn *stopped;
+	void *stopped_context;
+};
+
+static void destroy(void *peer)
+{
+	struct cached *const cached = peer;
+	struct cache_report report;
+
+	manager_halt(&cached->manager);
+	for (unsigned i = 0; i < cached->worker_count; i++)
+		worker_halt(&cached->workers[i]);
+	if (cached->cache) {
+		cache_report(cached->cache, &report);
+		cache_destroy(cached->cache, cached->erase || !report.total.used);
+	}
+	if (cached->memory_opened)
+		memory_close(&cached->memory);
+	for (unsigned i = 0; i < cached->worker_count; i++)
+		worker_close(&cached->workers[i]);
+	manager_close(&cached->manager);
+	free(cached);
+	urcu_memb_unregister_thread();
+}
+
+/* A restart keeps the budget that the instance started with, or was given since. */
+static int choose_budget(const struct peer_host *host, uint64_t *budget, struct error *error)
+{
+	struct board *const board = board_of(host->segment);
+
+	*budget = board->memory;
+	if (*budget)
+		return 0;
+	*budget = settings_memory(host->settings);
+	if (settings_check_memory(*budget, memory_held(host->instance), error) ||
+	    rules_check(host->settings->rules, *budget, NULL, 0, error))
+		return error_code(error);
+	return 0;
+}
+
+static int create_cache(struct cached *cached, struct cache_setup *setup, struct error *error)
+{
+	const struct peer_host *const host = cached->host;
+	struct error problem;
+
+	cached->memory_opened = true;
+	if (memory_open(&cached->memory, host->instance, error))
+		return error_code(error);
+	setup->memory = cached->memory.pool;
+	setup->rules = rules_copy(host->settings->rules);
+	if (saved_rules_load(host->instance, setup->rules, error)) {
+		rules_destroy(setup->rules);
+		return error_code(error);
+	}
+	/* Only a running instance can change saved policies, so they must not keep it from
+	 * starting. */
+	if (rules_check(setup->rules, setup->budget, NULL, 0, &problem))
+		log_warning("the saved policies cannot all be honoured: %s", problem.text);
+	char *const store = settings_store(host->settings, host->instance);
+
+	setup->store = store;
+	const int status = cache_create(setup, &cached->cache, error);
+
+	free(store);
+	return status;
+}
+
+static void review_adopted(struct cached *cached)
+{
+	struct cache_report report;
+
+	cache_report(cached->cache, &report);
+	if (!report.total.objects)
+		return;
+	images_verify(cached->host, cached->cache);
+	cache_report(cached->cache, &report);
+	log_info("adopted %s of cached data, %s of it dirty", format_size(report.total.used).text,
+		 format_size(report.total.dirty).text);
+}
+
+static int set_up(struct cached *cached, struct error *error)
+{
+	const struct peer_host *const host = cached->host;
+	struct cache_setup setup = { .store_timeout = host->settings->store_timeout,
+				     .seed = random_id(),
+				     .world = &worker_world,
+				     .shard_count = xseg_workers(host->segment) };
+
+	if (manager_open(&cached->manager, host, error) ||
+	    choose_budget(host, &setup.budget, error))
+		return error_code(error);
+	while (cached->worker_count < setup.shard_count) {
+		const unsigned number = cached->worker_count++;
+
+		if (worker_open(&cached->workers[number], host, number, &setup, error))
+			return error_code(error);
+	}
+	if (create_cache(cached, &setup, error))
+		return error_code(error);
+	review_adopted(cached);
+	board_of(host->segment)->memory = setup.budget;
+	for (unsigned i = 0; i < cached->worker_count; i++)
+		if (worker_start(&cached->workers[i], cache_shard(cached->cache, i), error))
+			return error_code(error);
+	return manager_start(&cached->manager, cached->cache, error);
+}
+
+static int start(const struct peer_host *host, void **peer, struct error *error)
+{
+	struct cached *const cached = xzalloc(sizeof(*cached));
+
+	urcu_memb_register_thread();
+	cached->host = host;
+	if (set_up(cached, error)) {
+		destroy(cached);
+		return error_code(error);
+	}
+	*peer = cached;
+	return 0;
+}
+
+static void worker_stopped(struct loop_task *task)
+{
+	struct cached *const cached = container_of(task, struct stop_notice, task)->cached;
+	struct cache_report report;
+	struct error error;
+	int status = 0;
+
+	if (--cached->stopping)
+		return;
+	for (unsigned i = 0; i < cached->worker_count && !status; i++)
+		status = cached->workers[i].status;
+	cached->erase = !status;
+	cache_report(cached->cache, &report);
+	if (status)
+		(void)error_with(
+			&error, status,
+			"%s of data stays in shared memory for the next start, because the "
+			"store did not take it",
+			format_size(report.total.dirty).text);
+	cached->stopped(cached->stopped_context, status ? &error : NULL);
+}
+
+static void stop(void *peer, peer_stopped_fn *stopped, void *context)
+{
+	struct cached *const cached = peer;
+
+	/* From here on nothing can turn scratch data into data that is owed to a store. */
+	cached->manager.stopping = true;
+	cached->stopped = stopped;
+	cached->stopped_context = context;
+	cached->stopping = cached->worker_count;
+	for (unsigned i = 0; i < cached->worker_count; i++) {
+		cached->notices[i] = (struct stop_notice){ { .run = worker_stopped }, cached };
+		worker_stop(&cached->workers[i], &cached->notices[i].task);
+	}
+}
+
+const struct peer_type cached_peer = { ROLE_CACHED, start, stop, destroy };

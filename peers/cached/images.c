@@ -1,0 +1,114 @@
+#include "peers/cached/images.h"
+
+#include <stdlib.h>
+#include <sys/stat.h>
+
+#include "peers/runtime/attachment.h"
+#include "peers/runtime/clock.h"
+#include "peers/runtime/threads.h"
+
+/* A file on a dead NFS server must not keep the other volumes waiting. */
+#define PATIENCE (500 * MILLISECOND)
+
+static uint64_t nanoseconds(struct timespec time)
+{
+	return (uint64_t)time.tv_sec * SECOND + (uint64_t)time.tv_nsec;
+}
+
+void images_note_use(const struct xseg *segment)
+{
+	struct timespec now;
+
+	if (!clock_gettime(CLOCK_REALTIME, &now))
+		atomic_store_explicit(&board_of(segment)->images_used, nanoseconds(now),
+				      memory_order_relaxed);
+}
+
+struct image {
+	uint64_t id;
+	_Atomic bool unchanged;
+};
+
+/* Shared with the thread that examines the files, which may outlive the wait for it. */
+struct inquiry {
+	_Atomic unsigned references;
+	struct instance instance;
+	uint64_t last_use;
+	size_t count;
+	struct image images[];
+};
+
+static void release(struct inquiry *inquiry)
+{
+	if (!--inquiry->references)
+		free(inquiry);
+}
+
+static bool is_unchanged(const struct inquiry *inquiry, uint64_t id)
+{
+	struct attachment attachment;
+	struct error error;
+	struct stat status;
+
+	if (attachment_load(&inquiry->instance, id, &attachment, &error))
+		return false;
+	/* An NBD export or a block device has no time to go by. */
+	if (attachment.location[0] != '/')
+		return true;
+	return !stat(attachment.location, &status) &&
+	       (!S_ISREG(status.st_mode) || nanoseconds(status.st_ctim) <= inquiry->last_use);
+}
+
+static void *examine(void *argument)
+{
+	struct inquiry *const inquiry = argument;
+
+	for (size_t i = 0; i < inquiry->count; i++)
+		inquiry->images[i].unchanged = is_unchanged(inquiry, inquiry->images[i].id);
+	release(inquiry);
+	return NULL;
+}
+
+static int by_id(const void *a, const void *b)
+{
+	const uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
+
+	return (left > right) - (left < right);
+}
+
+static bool has_changed(void *context, uint64_t store)
+{
+	const struct inquiry *const inquiry = context;
+	const struct image *const image =
+		bsearch(&store, inquiry->images, inquiry->count, sizeof(*image), by_id);
+
+	return store != XSEG_HOME_STORE && (!image || !image->unchanged);
+}
+
+void images_verify(const struct peer_host *host, struct cache *cache)
+{
+	const struct timespec deadline = clock_timespec(clock_now() + PATIENCE);
+	uint64_t *ids = NULL;
+	size_t count = 0;
+	struct error error;
+	pthread_t thread;
+
+	if (attachment_list(host->instance, &ids, &count, &error))
+		count = 0;
+	struct inquiry *const inquiry = xzalloc(sizeof(*inquiry) + count * sizeof(struct image));
+
+	inquiry->references = 2;
+	inquiry->instance = *host->instance;
+	inquiry->last_use = board_of(host->segment)->images_used;
+	inquiry->count = count;
+	for (size_t i = 0; i < count; i++)
+		inquiry->images[i].id = ids[i];
+	free(ids);
+	qsort(inquiry->images, count, sizeof(struct image), by_id);
+	if (thread_start(&thread, examine, inquiry))
+		inquiry->references = 1;
+	else if (pthread_clockjoin_np(thread, NULL, CLOCK_MONOTONIC, &deadline))
+		pthread_detach(thread);
+	cache_distrust(cache, has_changed, inquiry);
+	release(inquiry);
+}

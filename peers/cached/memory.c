@@ -1,0 +1,128 @@
+#include "peers/cached/memory.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "peers/runtime/clock.h"
+#include "peers/runtime/log.h"
+
+/* A predecessor that was killed may take a moment to let go. */
+#define LOCK_PATIENCE (5 * SECOND)
+#define LOCK_RETRY (5 * MILLISECOND)
+
+/* Memory is allocated before it is touched, so that a shortage is an error here and not SIGBUS. */
+static int resize(void *context, enum pool_part part, uint64_t bytes)
+{
+	struct memory *const memory = context;
+	const uint64_t before = memory->bytes[part];
+
+	if (bytes <= before) {
+		if (ftruncate(memory->fds[part], (off_t)bytes))
+			return -errno;
+	} else if (TEMP_FAILURE_RETRY(fallocate(memory->fds[part], 0, (off_t)before,
+						(off_t)(bytes - before)))) {
+		log_warning("/dev/shm has no room for the cache to grow: %m");
+		return -errno;
+	} else {
+		/* One call in place of a fault for each page. Old kernels refuse, which is
+		 * harmless. */
+		(void)madvise((char *)memory->pool.base[part] + before, bytes - before,
+			      MADV_POPULATE_WRITE);
+	}
+	memory->bytes[part] = bytes;
+	return 0;
+}
+
+static int lock(int fd)
+{
+	const uint64_t deadline = clock_now() + LOCK_PATIENCE;
+
+	while (flock(fd, LOCK_EX | LOCK_NB)) {
+		if (errno != EWOULDBLOCK || clock_now() > deadline)
+			return -errno;
+		clock_sleep(LOCK_RETRY);
+	}
+	return 0;
+}
+
+static int open_part(struct memory *memory, enum pool_part part, uint64_t most, struct error *error)
+{
+	const char *const name = memory->names[part];
+	const int fd = shm_open(name, O_RDWR | O_CREAT, 0600);
+	struct stat status;
+
+	if (fd < 0)
+		return error_errno(error, "cannot open the shared memory %s", name);
+	const int locked = lock(fd);
+
+	if (locked || fstat(fd, &status) || status.st_uid != geteuid()) {
+		close(fd);
+		return error_set(error, -EBUSY, "the shared memory %s belongs to another %s", name,
+				 locked ? "process" : "user");
+	}
+	memory->fds[part] = fd;
+	memory->bytes[part] = memory->pool.bytes[part] = (uint64_t)status.st_size;
+	/* Address space for the most that it could ever be, so that nothing moves when it grows. */
+	memory->pool.most[part] = max_u64(most, memory->bytes[part]);
+	void *const base = mmap(NULL, memory->pool.most[part], PROT_READ | PROT_WRITE,
+				MAP_SHARED | MAP_NORESERVE, fd, 0);
+
+	if (base == MAP_FAILED)
+		return error_errno(error, "cannot map the shared memory %s", name);
+	memory->pool.base[part] = base;
+	/* Tenants' data has no place in a core dump. */
+	if (madvise(base, memory->pool.most[part], MADV_DONTDUMP))
+		return error_errno(error, "cannot keep %s out of core dumps", name);
+	return 0;
+}
+
+int memory_open(struct memory *memory, const struct instance *instance, struct error *error)
+{
+	const long pages = sysconf(_SC_PHYS_PAGES), page_size = sysconf(_SC_PAGESIZE);
+
+	*memory = (struct memory){
+		.pool = { .resize = resize, .context = memory },
+		.names = { [POOL_BUCKETS] = instance->shm[INSTANCE_SHM_BUCKETS],
+			   [POOL_OWNERS] = instance->shm[INSTANCE_SHM_OWNERS] },
+		.fds = { -1, -1 },
+	};
+	if (pages < 0 || page_size < 0)
+		return error_errno(error, "cannot tell how much memory the host has");
+	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
+		if (open_part(memory, part, (uint64_t)pages * (uint64_t)page_size, error))
+			return error_code(error);
+	return 0;
+}
+
+void memory_close(struct memory *memory)
+{
+	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++) {
+		if (memory->pool.base[part])
+			munmap(memory->pool.base[part], memory->pool.most[part]);
+		if (memory->fds[part] < 0)
+			continue;
+		if (!memory->bytes[part] && shm_unlink(memory->names[part]) && errno != ENOENT)
+			log_warning("cannot remove the shared memory %s: %m", memory->names[part]);
+		close(memory->fds[part]);
+	}
+}
+
+uint64_t memory_held(const struct instance *instance)
+{
+	uint64_t held = 0;
+
+	for (unsigned i = 0; i < INSTANCE_SHM_COUNT; i++) {
+		const int fd = shm_open(instance->shm[i], O_RDONLY, 0);
+		struct stat status;
+
+		if (fd < 0)
+			continue;
+		if (!fstat(fd, &status))
+			held += (uint64_t)status.st_blocks * 512;
+		close(fd);
+	}
+	return held;
+}

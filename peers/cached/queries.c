@@ -1,0 +1,213 @@
+/* The control commands that only look. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "cached/report.h"
+#include "peers/cached/manager.h"
+#include "peers/runtime/control.h"
+
+/* Every key at its longest, and then some. */
+#define ROW_BYTES_MOST 2048
+
+static json_int_t number(uint64_t value)
+{
+	return (json_int_t)min_u64(value, INT64_MAX);
+}
+
+static json_t *limit_json(struct amount limit, uint64_t budget)
+{
+	return limit.value == POLICY_NONE ? json_string("none")
+					  : json_integer(number(amount_of(limit, budget)));
+}
+
+static json_t *spaces_json(const struct cache *cache, const struct cache_report *report)
+{
+	json_t *const spaces = json_array();
+
+	for (enum xseg_space space = 0; space < XSEG_SPACE_COUNT; space++) {
+		const struct space_settings *const settings =
+			rules_space(cache_rules(cache), space);
+		const struct usage_report *const usage = &report->spaces[space];
+
+		json_array_append_new(
+			spaces,
+			json_pack("{ss sI sI sI sI so so}", "name", xseg_space_names[space],
+				  "used_bytes", number(usage->used), "dirty_bytes",
+				  number(usage->dirty), "index_bytes", number(usage->index),
+				  "bucket_size", number(settings->bucket_size), "limit",
+				  limit_json(settings->limit, cache_budget(cache)), "index_limit",
+				  limit_json(settings->index_limit, cache_budget(cache))));
+	}
+	return spaces;
+}
+
+json_t *command_status(const struct manager *manager, const json_t *request, struct error *error)
+{
+	const struct cache *const cache = manager->cache;
+	char *const store = settings_store(manager->host->settings, manager->host->instance);
+	struct cache_report report;
+
+	(void)request, (void)error;
+	manager_post(manager, &report);
+	/* A path need not be UTF-8, which JSON must be. */
+	json_t *const answer =
+		json_pack("{s{sI sI sI sI sI sI sI sI sI sI} so? so}", "cache", "memory_bytes",
+			  number(cache_budget(cache)), "capacity_bytes", number(report.capacity),
+			  "used_bytes", number(report.total.used), "index_bytes",
+			  number(report.total.index), "dirty_bytes", number(report.total.dirty),
+			  "hits", number(report.hits), "misses", number(report.misses), "flows",
+			  number(cache_count_flows(cache)), "objects", number(report.total.objects),
+			  "workers", number(xseg_workers(manager->host->segment)), "store",
+			  json_string(store), "namespaces", spaces_json(cache, &report));
+
+	free(store);
+	return answer;
+}
+
+static json_t *policy_json(const struct policy *policy)
+{
+	json_t *const keys = json_object();
+
+	for (enum policy_key_id key = 0; key < POLICY_KEY_COUNT; key++) {
+		const struct policy_value value = policy_get(policy, key);
+
+		json_object_set_new(keys, policy_keys[key].name,
+				    value.is_number ? json_integer(number(value.number))
+						    : json_string(value.text));
+	}
+	return keys;
+}
+
+static json_t *row_json(const struct rules *rules, const struct flow_report *flow)
+{
+	struct resolution resolution;
+
+	rules_resolve(rules, flow->names.resource, flow->names.minor, flow->space, &resolution);
+	return json_pack(
+		"{ss ss ss sI sI sI sI sI sI sI sI sI sI sI sI so}", "resource",
+		flow->names.resource, "minor", flow->names.minor, "namespace",
+		xseg_space_names[flow->space], "used_bytes", number(flow->usage.used),
+		"dirty_bytes", number(flow->usage.dirty), "index_bytes", number(flow->usage.index),
+		"objects", number(flow->usage.objects), "hits", number(flow->hits), "misses",
+		number(flow->misses), "read_bytes", number(flow->read), "written_bytes",
+		number(flow->written), "fetched_bytes", number(flow->fetched), "written_back_bytes",
+		number(flow->written_back), "evictions", number(flow->evictions), "waiting",
+		number(flow->waiting), "policy", policy_json(&resolution.policy));
+}
+
+/* Sorts as the rows do, since a space comes before any character of a name. */
+struct cursor {
+	char text[sizeof(struct xseg_flow_names) + 8];
+};
+
+static struct cursor cursor_of(const struct flow_report *flow)
+{
+	struct cursor cursor;
+
+	format_into(cursor.text, sizeof(cursor.text), "%s %s %u", flow->names.resource,
+		    flow->names.minor, flow->space);
+	return cursor;
+}
+
+static int by_name(const void *a, const void *b)
+{
+	const struct flow_report *const left = a, *const right = b;
+	int order = strcmp(left->names.resource, right->names.resource);
+
+	if (!order)
+		order = strcmp(left->names.minor, right->names.minor);
+	return order ? order : (int)left->space - (int)right->space;
+}
+
+/* The active flows that match and come after the cursor, sorted. The caller frees them. */
+static struct flow_report *select_flows(const struct cache *cache, const struct selector *selector,
+					const char *after, size_t *count)
+{
+	size_t all;
+	struct flow_report *const flows = cache_report_flows(cache, &all);
+
+	*count = 0;
+	for (size_t i = 0; i < all; i++)
+		if (selector_matches(selector, flows[i].names.resource, flows[i].names.minor) &&
+		    (!after || strcmp(cursor_of(&flows[i]).text, after) > 0))
+			flows[(*count)++] = flows[i];
+	if (*count)
+		qsort(flows, *count, sizeof(*flows), by_name);
+	return flows;
+}
+
+json_t *command_list(const struct manager *manager, const json_t *request, struct error *error)
+{
+	struct selector selector = { "*", "" };
+	size_t count, listed = 0;
+
+	if (json_object_get(request, "flow") && command_selector(request, &selector, error))
+		return NULL;
+	struct flow_report *const flows =
+		select_flows(manager->cache, &selector,
+			     json_string_value(json_object_get(request, "after")), &count);
+	json_t *const items = json_array();
+
+	for (size_t bytes = 0;
+	     listed < count && bytes < CONTROL_ANSWER_BYTES - 2 * ROW_BYTES_MOST;) {
+		json_t *const row = row_json(cache_rules(manager->cache), &flows[listed++]);
+
+		bytes += json_dumpb(row, NULL, 0, JSON_COMPACT) + 1;
+		json_array_append_new(items, row);
+	}
+	json_t *const answer = json_pack("{so}", "items", items);
+
+	if (listed < count)
+		json_object_set_new(answer, "next",
+				    json_string(cursor_of(&flows[listed - 1]).text));
+	free(flows);
+	return answer;
+}
+
+static json_t *source_json(const struct rule *rule, enum xseg_space space)
+{
+	static const char *const origins[] = { [RULE_BUILT_IN] = "built-in",
+					       [RULE_CONFIGURED] = "configuration",
+					       [RULE_SAVED] = "flow set" };
+
+	if (!rule)
+		return json_string("default");
+	if (!rule->selector.resource[0])
+		return json_sprintf("namespace %s", xseg_space_names[space]);
+	return json_sprintf("%s %s", origins[rule->origin], selector_format(&rule->selector).text);
+}
+
+/* Where the flow is, if it is active; else where a flow of that name would be. */
+static enum xseg_space space_of(const struct cache *cache, const struct selector *selector)
+{
+	size_t count;
+	struct flow_report *const flows = select_flows(cache, selector, NULL, &count);
+	enum xseg_space space =
+		strcmp(selector->minor, xseg_space_names[XSEG_MAPS]) ? XSEG_BLOCKS : XSEG_MAPS;
+
+	for (size_t i = count; i-- > 0;)
+		if (flows[i].space != XSEG_MAPS)
+			space = flows[i].space;
+	free(flows);
+	return space;
+}
+
+json_t *command_show(const struct manager *manager, const json_t *request, struct error *error)
+{
+	struct resolution resolution;
+	struct selector selector;
+
+	if (command_selector(request, &selector, error))
+		return NULL;
+	const enum xseg_space space = space_of(manager->cache, &selector);
+	json_t *const sources = json_object();
+
+	/* For a resource: what its classes have unless they are given their own. */
+	rules_resolve(cache_rules(manager->cache), selector.resource, selector.minor, space,
+		      &resolution);
+	for (unsigned key = 0; key < POLICY_KEY_COUNT; key++)
+		json_object_set_new(sources, policy_keys[key].name,
+				    source_json(resolution.sources[key], space));
+	return json_pack("{ss so so}", "flow", selector_format(&selector).text, "policy",
+			 policy_json(&resolution.policy), "sources", sources);
+}

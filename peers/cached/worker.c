@@ -1,0 +1,168 @@
+#include "peers/cached/worker.h"
+
+#include <string.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "peers/cached/images.h"
+
+/* Buffers for store requests, over all workers. */
+#define STORE_BUFFER_BYTES (16 * MIB)
+
+static uint64_t now(void *context)
+{
+	return loop_now(((const struct worker *)context)->loop);
+}
+
+static void reply(void *context, struct request *request, int status, uint64_t value)
+{
+	struct worker *const worker = context;
+
+	if (likely(request != &worker->last_flush)) {
+		xseg_server_reply(worker->service.server, &request->job, status, value);
+		return;
+	}
+	worker->status = status;
+	loop_post(worker->host_loop, worker->stopped);
+}
+
+static void send(void *context, const struct xseg_request *request, char *data, void *transfer)
+{
+	struct worker *const worker = context;
+	struct xseg_request *const sent =
+		client_begin(&worker->store, request->op, NULL, shard_complete, transfer);
+
+	xassert(sent);
+	memcpy(sent, request, offsetof(struct xseg_request, name) + request->name_length);
+	if (data)
+		client_set_buffer(&worker->store, sent, data, request->length);
+	client_send_to(&worker->store, sent, XSEG_STORE_ENDPOINT);
+	if (request->store != XSEG_HOME_STORE)
+		images_note_use(worker->segment);
+}
+
+static void wake(void *context)
+{
+	const int status = eventfd_write(((const struct worker *)context)->alarm.fd, 1);
+
+	xassert(!status);
+}
+
+const struct shard_world worker_world = { now, reply, send, wake };
+
+static void serve(void *context, struct xseg_job *job)
+{
+	shard_submit(((struct worker *)context)->shard, container_of(job, struct request, job));
+}
+
+static void abandon(void *context, unsigned port)
+{
+	shard_cancel(((struct worker *)context)->shard, port, -ECANCELED);
+}
+
+static const struct xseg_handler handler = { sizeof(struct request), serve, abandon };
+
+static bool run_shard(struct loop_poller *poller)
+{
+	struct worker *const worker = container_of(poller, struct worker, poller);
+	const uint64_t next = shard_run(worker->shard);
+
+	xseg_port_publish(worker->store.port);
+	if (next <= loop_now(worker->loop))
+		return true;
+	if (!worker->timer.pending || next != worker->timer.due)
+		loop_timer_set(worker->loop, &worker->timer, next);
+	return false;
+}
+
+/* The timer and the alarm only have to end the loop's sleep: the poller runs after either. */
+static void timer_fired(struct loop_timer *timer)
+{
+	(void)timer;
+}
+
+static void alarm_rang(struct loop_watch *watch, uint32_t events)
+{
+	eventfd_t count;
+
+	(void)events;
+	if (eventfd_read(watch->fd, &count))
+		xassert(errno == EAGAIN);
+}
+
+int worker_open(struct worker *worker, const struct peer_host *host, unsigned number,
+		struct cache_setup *setup, struct error *error)
+{
+	const size_t buffer_bytes =
+		round_down(STORE_BUFFER_BYTES / setup->shard_count, XSEG_WINDOW);
+
+	*worker = (struct worker){ .host_loop = host->loop,
+				   .segment = host->segment,
+				   .poller.poll = run_shard,
+				   .timer.fire = timer_fired,
+				   .alarm = { .ready = alarm_rang, .fd = -1 } };
+	if (number && loop_create(&worker->runner.loop, error))
+		return error_code(error);
+	worker->loop = number ? worker->runner.loop : host->loop;
+	worker->alarm.fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+	const int status =
+		worker->alarm.fd < 0 ? -errno : loop_watch(worker->loop, &worker->alarm, EPOLLIN);
+
+	if (status)
+		return error_with(error, status, "cannot set a worker up");
+	if (service_open(&worker->service, worker->loop, host->segment, XSEG_FIRST_WORKER + number,
+			 &handler, worker, error) ||
+	    client_open(&worker->store, host->segment, SHARD_TRANSFERS, buffer_bytes, error) ||
+	    port_driver_start(&worker->store_driver, worker->loop, worker->store.port, error))
+		return error_code(error);
+	setup->shards[number].context = worker;
+	setup->shards[number].buffers = xseg_port_buffers(worker->store.port);
+	setup->shards[number].buffer_bytes = buffer_bytes;
+	return 0;
+}
+
+int worker_start(struct worker *worker, struct shard *shard, struct error *error)
+{
+	worker->shard = shard;
+	loop_add_poller(worker->loop, &worker->poller);
+	return worker->runner.loop ? runner_start(&worker->runner, error) : 0;
+}
+
+static void flush_for_the_last_time(struct loop_task *task)
+{
+	struct worker *const worker = container_of(task, struct worker, stop);
+
+	xseg_server_stop(worker->service.server);
+	shard_cancel(worker->shard, SHARD_ALL_PORTS, -ESHUTDOWN);
+	worker->last_flush.job =
+		(struct xseg_job){ .port = XSEG_PORTS,
+				   .request = { .op = XSEG_FLUSH, .flags = XSEG_ALL_FLOWS } };
+	shard_submit(worker->shard, &worker->last_flush);
+}
+
+void worker_stop(struct worker *worker, struct loop_task *stopped)
+{
+	worker->stopped = stopped;
+	worker->stop.run = flush_for_the_last_time;
+	loop_post(worker->loop, &worker->stop);
+}
+
+void worker_halt(struct worker *worker)
+{
+	runner_halt(&worker->runner);
+}
+
+void worker_close(struct worker *worker)
+{
+	if (!worker->loop)
+		return;
+	loop_remove_poller(worker->loop, &worker->poller);
+	loop_timer_set(worker->loop, &worker->timer, NEVER);
+	loop_unwatch(worker->loop, &worker->alarm);
+	if (worker->alarm.fd >= 0)
+		close(worker->alarm.fd);
+	port_driver_stop(&worker->store_driver);
+	client_close(&worker->store);
+	service_close(&worker->service);
+	loop_destroy(worker->runner.loop);
+}
