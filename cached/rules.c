@@ -11,7 +11,7 @@
  */
 struct rules {
 	struct rule **sorted;
-	size_t count, patterns;
+	size_t count, patterns, room;
 	struct policy defaults;
 	struct space_settings spaces[XSEG_SPACE_COUNT];
 };
@@ -60,7 +60,10 @@ static struct rule *insert(struct rules *rules, size_t at, const struct selector
 
 	rule->selector = *selector;
 	rule->origin = origin;
-	rules->sorted = xrealloc(rules->sorted, rules->count + 1, sizeof(struct rule *));
+	if (rules->count == rules->room) {
+		rules->room = 2 * rules->room + 1;
+		rules->sorted = xrealloc(rules->sorted, rules->room, sizeof(struct rule *));
+	}
 	memmove(rules->sorted + at + 1, rules->sorted + at,
 		(rules->count - at) * sizeof(struct rule *));
 	rules->sorted[at] = rule;
@@ -154,7 +157,7 @@ struct rules *rules_copy(const struct rules *rules)
 	struct rules *const copy = xzalloc(sizeof(*copy));
 
 	*copy = *rules;
-	copy->sorted = xrealloc(NULL, rules->count, sizeof(struct rule *));
+	copy->sorted = xrealloc(NULL, rules->room, sizeof(struct rule *));
 	for (size_t i = 0; i < rules->count; i++) {
 		copy->sorted[i] = xzalloc(sizeof(struct rule));
 		*copy->sorted[i] = *rules->sorted[i];
