@@ -88,7 +88,7 @@ def test_fio_verifies_more_than_the_cache_holds(fc, rig):
     options = "--ioengine=nbd --rw=randwrite --bsrange=512-128k --iodepth=32 --fsync=200"
     options += " --numjobs=2 --size=16m --offset_increment=16m --verify=crc32c --group_reporting"
     options += " --output-format=json --output=report"
-    run("fio", "--name=verify", f"--uri={fc.uri('v')}", *options.split(), cwd=rig.root)
+    run("fio", "--name=verify", *options.split(), f"--uri={fc.uri('v')}", cwd=rig.root)
     report = (rig.root / "report").read_text()
     (job,) = json.loads("{" + report.partition("{")[2])["jobs"]
     assert job["error"] == 0 and job["read"]["io_bytes"] == job["write"]["io_bytes"] >= 30 * M

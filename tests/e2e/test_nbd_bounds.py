@@ -47,7 +47,7 @@ def check_service(instance, rig):
         client.go("live", structured).write(data, 4 * M - 1001)
         same(client.read(len(data), 4 * M - 1001), data)
         assert not client.command(wire.FLUSH).error
-    assert client.command(wire.BLOCK_STATUS, 4 * M, M).data == [(M, 0)]
+    assert client.command(wire.BLOCK_STATUS, 4 * M, 4 * K).data == [(4 * K, 0)]
 
 
 def test_clients_that_stop_reading_or_writing_halfway(running, rig):
