@@ -154,7 +154,7 @@ static int info_blocking(void *state, struct store_job *job)
 	const off_t data = lseek(image->file.fd, (off_t)job->offset, SEEK_DATA);
 	const bool hole = data < 0 ? errno == ENXIO : (uint64_t)data >= job->offset + job->length;
 
-	return hole ? verify(image, job, -ENOENT) : 0;
+	return verify(image, job, hole ? -ENOENT : 0);
 }
 
 static int flush_blocking(void *state, struct store_job *job)

@@ -126,6 +126,20 @@ START_TEST(few_descriptors_lose_no_sync_and_no_error)
 }
 END_TEST
 
+START_TEST(a_failed_close_changes_the_incarnation)
+{
+	rig_put(&rig, "a", 0, 4 * KIB, 1);
+	const uint64_t before = rig.value;
+
+	faults->close.error = EIO;
+	must(&rig, XSEG_DELETE, "a");
+	faults->close.error = 0;
+	ck_assert_int_eq(rig_ask(&rig, flush), -EIO);
+	must(&rig, XSEG_FLUSH);
+	ck_assert_uint_ne(rig.value, before);
+}
+END_TEST
+
 START_TEST(a_successor_syncs_what_its_predecessor_left)
 {
 	rig_put(&rig, "a", 0, 512, 1);
@@ -213,6 +227,7 @@ UNIT_CASE(durability)
 	tcase_add_loop_test(tests, a_failed_sync_changes_the_incarnation, 0, 2);
 	tcase_add_test(tests, a_change_that_spans_a_failed_sync_is_not_vouched_for);
 	tcase_add_test(tests, few_descriptors_lose_no_sync_and_no_error);
+	tcase_add_test(tests, a_failed_close_changes_the_incarnation);
 	tcase_add_test(tests, a_successor_syncs_what_its_predecessor_left);
 	tcase_add_loop_test(tests, a_full_store_says_so_once_and_still_deletes, 0, 3);
 	tcase_add_test(tests, a_dead_clients_write_holds_up_its_store_alone);

@@ -55,6 +55,11 @@ int syncfs(int fd)
 	return fails(&faults->syncfs) || fcntl(fd, F_GETFD) < 0 ? -1 : 0;
 }
 
+int close(int fd)
+{
+	return syscall(SYS_close, fd) || fails(&faults->close) ? -1 : 0;
+}
+
 ssize_t pread(int fd, void *data, size_t length, off_t offset)
 {
 	return syscall(SYS_pread64, fd, data, cut(length), offset);

@@ -16,7 +16,7 @@ struct fault {
 };
 
 struct faults {
-	struct fault fdatasync, fsync, syncfs, pwrite, fallocate, copy_file_range;
+	struct fault fdatasync, fsync, syncfs, close, pwrite, fallocate, copy_file_range;
 	atomic_uint transfer_most; /* cuts reads and writes short, unless 0 */
 	atomic_int direct_block;   /* what statx() says that direct I/O needs, unless negative */
 };

@@ -111,6 +111,9 @@ START_TEST(a_drop_waits_for_the_requests_before_it)
 {
 	struct reply write, drop;
 
+	rig_stop(&rig);
+	use_io_uring(false);
+	rig_start(&rig);
 	attach(MIB, false);
 	faults->pwrite.hold = true;
 	rig_send(&rig, (struct ask){ XSEG_WRITE, "0", .length = 100 }, &write);
