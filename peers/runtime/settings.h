@@ -1,8 +1,8 @@
 /*
  * What an instance is started with: defaults, then the configuration file, then flags.
  *
- * Whoever starts peers passes on `store`, the budget and the number of workers as resolved here,
- * not as typed: a peer may have another working directory, and sees less room in /dev/shm.
+ * Whoever starts peers passes on `store` as resolved here, not as typed: a peer may have another
+ * working directory, or a copy of the file.
  */
 #ifndef PEERS_RUNTIME_SETTINGS_H
 #define PEERS_RUNTIME_SETTINGS_H
