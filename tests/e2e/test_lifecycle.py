@@ -1,5 +1,6 @@
 """Starting, stopping and recovering an instance, with the supervisor and without it."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -151,7 +152,7 @@ def test_down_stops_peers_whose_supervisor_died(running, rig):
     same((rig.root / "v").read_bytes(), data)
 
 
-def test_down_stops_an_instance_whose_segment_was_removed(running, rig):
+def test_force_finds_an_instance_whose_segment_was_removed(running, rig):
     data = make_dirty(running, rig)
     next(path for path in running.shm_present() if path.name.endswith("rings")).unlink()
     assert "already running" in running.fails("up")
@@ -264,7 +265,7 @@ def test_signal_to_every_process_writes_back(fc, rig):
     supervisor = start_in_foreground(fc, rig)
     data = make_dirty(fc, rig)
     for pid in dict.fromkeys(fc.pids().values()):
-        if alive(pid):
+        with contextlib.suppress(ProcessLookupError):
             os.kill(pid, signal.SIGTERM)
     assert supervisor.wait() == 0
     assert_gone(fc)
@@ -301,6 +302,24 @@ def test_data_that_cannot_be_written_back_is_kept(fc, rig):
     store.start()
     fc.up().down()
     same(store.image.read_bytes(), data)
+
+
+def test_down_does_not_wait_for_ever_on_a_stalled_store(fc, rig):
+    store = rig.store(rig.image("v", M, filled=False))
+    data = make_dirty(fc.up("--store-timeout=300ms"), rig, store.uri)
+    store.stop()
+    assert "unreachable" in fc.fails("down")
+    store.resume()
+    fc.down()
+    same(store.image.read_bytes(), data)
+
+
+def test_up_with_another_store_leaves_the_dirty_data_alone(running, rig):
+    running("flow", "set", "v", *HOLD_DIRTY)
+    running.create("v", "1M").pwrite(b"only copy", 0)
+    running.kill_all()
+    assert str(running.directory / "store") in running.fails("up", "--store", rig.root / "other")
+    assert running.up().open("v").pread(9, 0) == b"only copy"
 
 
 def test_force_keeps_the_cache_unless_told_to_discard(running, rig):
