@@ -1,8 +1,8 @@
 /*
  * Attach   Save the record with size 0, have the store peer open the image, save the record with
  *          the size. A failure undoes both; after a kill, the next start does.
- * Detach   Write back and drop the flow, forget the rest, have the store peer close the image,
- *          remove the record. Until that last step the volume is whole and can be used again.
+ * Detach   Flush the flow, forget all that it has of the image, have the store peer close that,
+ *          and remove the record. Until that last step the volume can be used again.
  *
  * The memo is the id of the attachment.
  */
@@ -30,12 +30,6 @@ static void close_image(struct command *command, uint64_t id)
 	struct errand errand = closing(id);
 
 	bridge_run(&command->caller, &errand, 1, TIDYING_TIMEOUT);
-}
-
-/* A timeout that has misses fail at once must still leave a healthy image the time to answer. */
-static uint64_t patience(const struct command *command)
-{
-	return max_u64(command->host->settings->store_timeout, TIDYING_TIMEOUT);
 }
 
 static bool has_control_character(const char *text)
@@ -83,7 +77,9 @@ static int measure(struct command *command, struct attachment *attachment)
 		XSEG_STORE_ENDPOINT, &command->tag, text,
 		.request = { .op = XSEG_OPEN, .store = attachment->id, .length = sizeof(text) }
 	};
-	const int status = bridge_run(&command->caller, &open, 1, patience(command));
+	/* A timeout that has misses fail at once must still leave an image the time to answer. */
+	const uint64_t timeout = max_u64(command->host->settings->store_timeout, TIDYING_TIMEOUT);
+	const int status = bridge_run(&command->caller, &open, 1, timeout);
 
 	if (status == -ETIME)
 		return error_set(&command->error, -ETIMEDOUT, "%s does not answer",
@@ -158,7 +154,9 @@ static int empty_cache(struct command *command, uint64_t id)
 {
 	const bool force = command_switch(command, "force");
 	const struct layout layout = { .store = id };
-	const int flushed = command_drop_flow(command, force ? patience(command) : NEVER);
+	/* Not a drop: a refusal must keep scratch data too. It fails once write-back stands still.
+	 */
+	const int flushed = command_flow(command, XSEG_FLUSH, NEVER);
 
 	if (flushed && (!force || flushed == -ESHUTDOWN || flushed == -ECANCELED))
 		return error_with(&command->error, flushed,
@@ -168,12 +166,11 @@ static int empty_cache(struct command *command, uint64_t id)
 	if (flushed)
 		log_warning("giving up the dirty data of volume %s", command->name);
 	command->caller.committed = true;
-	/* This waits for writes that are out, but takes effect without: the id is not used again.
-	 */
-	const int status = command_abandon(command, &layout, TIDYING_TIMEOUT);
+	const int status = command_abandon(command, &layout, NEVER);
 
-	if (status && status != -ETIME)
+	if (status)
 		return error_with(&command->error, status, "cannot discard cached data");
+	command_flow(command, XSEG_DROP, TIDYING_TIMEOUT);
 	return 0;
 }
 

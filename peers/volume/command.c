@@ -52,11 +52,11 @@ int command_no_volume(struct command *command)
 	return error_set(&command->error, -ENOENT, "there is no volume '%s'", command->name);
 }
 
-int command_drop_flow(struct command *command, uint64_t timeout)
+int command_flow(struct command *command, enum xseg_op op, uint64_t timeout)
 {
-	struct errand drop = { BRIDGE_TO_CACHED, &command->tag, .request.op = XSEG_DROP };
+	struct errand errand = { BRIDGE_TO_CACHED, &command->tag, .request.op = (uint8_t)op };
 
-	return bridge_run(&command->caller, &drop, 1, timeout);
+	return bridge_run(&command->caller, &errand, 1, timeout);
 }
 
 int command_abandon(struct command *command, const struct layout *layout, uint64_t timeout)

@@ -46,8 +46,8 @@ int command_hold(struct command *command);
 /* Fails with -ENOENT and the words for it. */
 int command_no_volume(struct command *command);
 
-/* These two return a bare status. The first flushes the volume's major flow and forgets it. */
-int command_drop_flow(struct command *command, uint64_t timeout);
+/* These two return a bare status. The first sends XSEG_FLUSH or XSEG_DROP for the major flow. */
+int command_flow(struct command *command, enum xseg_op op, uint64_t timeout);
 /* Forgets, unwritten, all that is cached of the objects of a layer or an image. */
 int command_abandon(struct command *command, const struct layout *layout, uint64_t timeout);
 

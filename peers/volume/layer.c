@@ -120,28 +120,37 @@ int layer_destroy(struct command *command, const struct layout *layout)
 	return layout->layer ? delete_stored(command, layout, 0) : 0;
 }
 
-/* Whether the flow has scratch data, which outlasts a drop and is in no listing of the store. */
-static int find_scratch(struct command *command, bool *found)
+/* Whether any of the volume's classes is scratch. When in doubt, one is. */
+static bool has_scratch(struct command *command)
 {
-	const unsigned workers = xseg_workers(command->host->segment);
-	struct errand flushes[XSEG_WORKERS_MAX];
+	char text[BRIDGE_DATA_MOST] = "";
+	struct errand list = { XSEG_CACHED_ENDPOINT, NULL, text,
+			       .request = { .op = XSEG_CONTROL, .length = sizeof(text) } };
 
-	for (unsigned i = 0; i < workers; i++)
-		flushes[i] = (struct errand){ XSEG_FIRST_WORKER + i, &command->tag,
-					      .request.op = XSEG_FLUSH };
-	const int status = bridge_run(&command->caller, flushes, workers, NEVER);
+	format_into(text, sizeof(text), "{\"command\": \"list\", \"flow\": \"%s\"}", command->name);
+	const size_t asked = list.request.offset = strlen(text);
 
-	*found = false;
-	for (unsigned i = 0; i < workers; i++)
-		*found |= flushes[i].value == 1;
-	return status;
+	if (bridge_run(&command->caller, &list, 1, NEVER) || list.value > sizeof(text) - asked)
+		return true;
+	json_t *const answer = json_loadb(text + asked, list.value, 0, NULL);
+	const json_t *const flows = json_object_get(answer, "items");
+	bool found = !flows || json_object_get(answer, "next");
+
+	for (size_t i = 0; i < json_array_size(flows); i++) {
+		const json_t *const policy = json_object_get(json_array_get(flows, i), "policy");
+		const char *const write = json_string_value(json_object_get(policy, "write"));
+
+		found |= !write || !strcmp(write, "only");
+	}
+	json_decref(answer);
+	return found;
 }
 
 /*
  * Abandoning goes by the start of a name. An index that starts with the digits of another is no
  * smaller than it, and every index from `first` on starts with one below 16 times `first`.
  */
-static int trim_scratch(struct command *command, const struct layout *layout, uint64_t former_size)
+static int forget_tail(struct command *command, const struct layout *layout, uint64_t former_size)
 {
 	const uint64_t first = div_round_up(layout->size, layout->object_size);
 	const uint64_t end = min_u64(div_round_up(former_size, layout->object_size), 16 * first);
@@ -164,13 +173,11 @@ static int trim_scratch(struct command *command, const struct layout *layout, ui
 
 int layer_trim(struct command *command, const struct layout *layout, uint64_t former_size)
 {
-	bool scratch;
-
 	if (delete_stored(command, layout, layout->size))
 		return error_code(&command->error);
-	int status = find_scratch(command, &scratch);
+	/* A drop is one request however long the tail, but would take the rest's scratch data. */
+	const int status = has_scratch(command) ? forget_tail(command, layout, former_size)
+						: command_flow(command, XSEG_DROP, NEVER);
 
-	if (!status && scratch)
-		status = trim_scratch(command, layout, former_size);
 	return status ? error_with(&command->error, status, "cannot discard cached data") : 0;
 }

@@ -7,7 +7,7 @@
 /* All of it, without writing anything. */
 int layer_destroy(struct command *command, const struct layout *layout);
 
-/* What lies between the layout's size and `former_size`. Drop the volume's flow first. */
+/* What lies between the layout's size and `former_size`. Flush the volume's flow first. */
 int layer_trim(struct command *command, const struct layout *layout, uint64_t former_size);
 
 #endif

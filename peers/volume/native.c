@@ -54,7 +54,7 @@ static int finish_removal(struct command *command, const struct layout *layout)
 	if (layer_destroy(command, layout) || map_delete(command))
 		return error_wrap(&command->error, "the removal of volume '%s' is unfinished",
 				  command->name);
-	command_drop_flow(command, TIDYING_TIMEOUT);
+	command_flow(command, XSEG_DROP, TIDYING_TIMEOUT);
 	log_info("removed volume %s", command->name);
 	return 0;
 }
@@ -156,7 +156,7 @@ static int shrink(struct command *command, struct map *map, uint64_t size)
 {
 	if (command_hold(command))
 		return error_code(&command->error);
-	const int status = command_drop_flow(command, NEVER);
+	const int status = command_flow(command, XSEG_FLUSH, NEVER);
 
 	if (status)
 		return error_with(&command->error, status, "cannot write back volume '%s'",
