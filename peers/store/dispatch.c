@@ -17,6 +17,8 @@
 #include "peers/runtime/log.h"
 #include "peers/store/stores.h"
 
+#define TROUBLE_FADES (30 * SECOND)
+
 void store_answer(struct store_job *job, int status, uint64_t value)
 {
 	cds_list_del(&job->link);
@@ -238,23 +240,38 @@ static int client_status(const struct store_job *job, int status)
 	}
 }
 
-/* A failure is logged when it begins, and again when the same kind of request succeeds. */
+static uint64_t place_of(const struct store_job *job)
+{
+	return xseg_object_hash(&job->base.request) + job->offset;
+}
+
+/* A full store still takes overwrites, so not every success shows that the trouble is over. */
+static bool ends_trouble(const struct store_job *job, const struct store_trouble *trouble,
+			 uint64_t now)
+{
+	return trouble->status && job->base.request.op == trouble->op &&
+	       (place_of(job) == trouble->place || now - trouble->time > TROUBLE_FADES);
+}
+
+/* A run of failures is logged when it begins and when it ends. */
 static void log_outcome(struct store *store, const struct store_job *job, int status)
 {
+	const uint64_t now = loop_now(store->site->host->loop);
 	const unsigned op = job->base.request.op;
 	const char *const verb = op == XSEG_FLUSH ? "flush" : job->change ? "write to" : "read";
 	struct error error;
 
-	if (!status && store->trouble && op == store->trouble_op) {
+	if (!status && ends_trouble(job, &store->trouble, now)) {
 		log_info("can %s %s again", verb, store->opening.location);
-		store->trouble = 0;
-	} else if (status && status != store->trouble && store->phase == STORE_OPEN &&
-		   client_status(job, status) != -ENOENT) {
+		store->trouble.status = 0;
+	}
+	if (!status || store->phase != STORE_OPEN || client_status(job, status) == -ENOENT)
+		return;
+	if (status != store->trouble.status) {
 		error_describe(&error, status, true, "cannot %s %s", verb, store->opening.location);
 		log_error("%s", error.text);
-		store->trouble = status;
-		store->trouble_op = op;
 	}
+	store->trouble = (struct store_trouble){ status, op, place_of(job), now };
 }
 
 static void end_change(struct store *store, struct store_job *job, int status)

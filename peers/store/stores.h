@@ -34,6 +34,13 @@ struct store_opening {
 	struct error error;
 };
 
+/* The latest of a run of failures in a store that is there. */
+struct store_trouble {
+	int status; /* 0 if there is none */
+	unsigned op;
+	uint64_t place, time;
+};
+
 struct store {
 	struct store_site *site;
 	uint64_t id;
@@ -49,8 +56,7 @@ struct store {
 	bool outage;
 	int outage_status; /* what requests get meanwhile */
 	uint64_t retry_at, backoff;
-	int trouble; /* the last failure that was logged, and its operation */
-	unsigned trouble_op;
+	struct store_trouble trouble;
 
 	struct cds_list_head waiting;  /* in order of arrival, for the store to be ready */
 	struct cds_list_head clashing; /* changes, for others to their object to end */

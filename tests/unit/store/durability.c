@@ -161,9 +161,12 @@ START_TEST(a_full_store_says_so_once_and_still_deletes)
 	static const int errors[] = { ENOSPC, EDQUOT, EFBIG };
 
 	rig_put(&rig, "a", 0, 4 * KIB, 1);
-	faults->pwrite.error = faults->fallocate.error = errors[_i];
-	for (unsigned i = 0; i < 3; i++)
+	for (unsigned i = 0; i < 3; i++) {
+		faults->pwrite.error = 0;
+		rig_put(&rig, "a", 0, 4 * KIB, 2);
+		faults->pwrite.error = faults->fallocate.error = errors[_i];
 		ck_assert_int_eq(ask(&rig, XSEG_WRITE, "b", 0, 4 * KIB), -ENOSPC);
+	}
 	must(&rig, XSEG_DELETE, "a");
 	must(&rig, XSEG_FLUSH);
 	faults->pwrite.error = 0;
