@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "peers/store/directory/names.h"
+#include "peers/store/directory/sieve.h"
 #include "peers/store/uring.h"
 
 enum {
@@ -29,6 +30,7 @@ struct driver {
 	struct loop *loop;
 	struct store *store;
 	struct uring *uring;
+	struct sieve sieve;
 
 	struct store_job *flush;
 	bool sync_everything;
@@ -165,9 +167,11 @@ static void begin_flush(struct driver *driver, struct store_job *job)
 
 static void submit(void *state, struct store_job *job)
 {
+	struct driver *const driver = state;
+
 	if (job->base.request.op == XSEG_FLUSH)
-		begin_flush(state, job);
-	else if (!queue_on_ring(state, job))
+		begin_flush(driver, job);
+	else if (!queue_on_ring(driver, job) && !sieve_add(&driver->sieve, job))
 		store_offload(job, run_blocking);
 }
 
@@ -204,12 +208,16 @@ static int start(void *state, struct store *store)
 	struct driver *const driver = state;
 
 	driver->store = store;
+	sieve_init(&driver->sieve, &driver->directory.root, store, run_blocking);
 	return uring_start(driver->uring, driver->loop, store);
 }
 
 static void end_batch(void *state)
 {
-	uring_end_batch(((struct driver *)state)->uring);
+	struct driver *const driver = state;
+
+	uring_end_batch(driver->uring);
+	sieve_end_batch(&driver->sieve);
 }
 
 static void stop(void *state)
