@@ -15,7 +15,7 @@ class Machine:
 
     def __init__(self, rig):
         self.root = rig.root
-        self.notes = rig.file("notes", "")
+        self.notes = rig.file("notes", "#include ")
         self.command("apt-get", f'echo "$DEBIAN_FRONTEND $*" >>{self.notes}')
         self.command("sudo", f'echo sudo >>{self.notes}; exec "$@"')
         self.command("pkg-config", f'[ "$2" != inih ] || grep -q install {self.notes}')
@@ -60,19 +60,22 @@ def test_a_failed_installation_names_what_is_missing(rig):
 
 
 @pytest.mark.parametrize(
-    "layer, header, allowed",
+    "layer, line, allowed",
     [
-        ("peers", '"cached/rules.h"', True),
-        ("cached", '"xseg/request.h"', True),
-        ("xseg", '"cached/rules.h"', False),
-        ("xseg", '"../cached/rules.h"', False),
-        ("cached", '"xseg/port.h"', False),
-        ("cached", "<unistd.h>", False),
+        ("peers", '#include "cached/rules.h"', True),
+        ("cached", '#include "xseg/request.h"', True),
+        ("xseg", '#include "cached/rules.h"', False),
+        ("xseg", '#include "../cached/rules.h"', False),
+        ("cached", '#include "xseg/port.h"', False),
+        ("cached", "#include <unistd.h>", False),
+        ("cached", "pthread_mutex_lock(&lock);", True),
+        ("cached", "pthread_create(&thread, NULL, run, NULL);", False),
+        ("cached", "xseg_server_reply(server, job, 0, 0);", False),
     ],
 )
-def test_includes_point_down(rig, layer, header, allowed):
+def test_includes_point_down(rig, layer, line, allowed):
     (rig.root / layer).mkdir()
-    rig.file(f"{layer}/a.c", f"#include {header}\n")
+    rig.file(f"{layer}/a.c", line)
     checker = SOURCE / "tools" / "layers.awk"
     result = run("awk", "-f", checker, f"{layer}/a.c", cwd=rig.root, status=0 if allowed else 1)
     assert allowed or result.stdout.startswith(f"{layer}/a.c:1:")
