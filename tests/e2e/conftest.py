@@ -18,12 +18,14 @@ HANG_SECONDS = float(os.environ.get("HANG_SECONDS", "120"))
 
 def pytest_configure():
     harness.adopt_orphans()
+    # A run that is cut short must still take its daemons down.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item):
     report = (yield).get_result()
-    item.has_failed = getattr(item, "has_failed", False) or report.failed
+    item.has_passed = report.when == "call" and report.passed
 
 
 @contextlib.contextmanager
@@ -64,7 +66,7 @@ def rig(request):
     try:
         with watchdog(made):
             yield made
-        gently = not request.node.has_failed
+        gently = getattr(request.node, "has_passed", False)
     finally:
         with watchdog(made):
             problems = made.close(gently)
