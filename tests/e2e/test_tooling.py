@@ -15,7 +15,7 @@ class Machine:
 
     def __init__(self, rig):
         self.root = rig.root
-        self.notes = rig.file("notes", "#include ")
+        self.notes = rig.file("notes", "")
         self.command("apt-get", f'echo "$DEBIAN_FRONTEND $*" >>{self.notes}')
         self.command("sudo", f'echo sudo >>{self.notes}; exec "$@"')
         self.command("pkg-config", f'[ "$2" != inih ] || grep -q install {self.notes}')
