@@ -17,9 +17,10 @@ enum place {
 static enum place place_of(enum bucket_state state)
 {
 	static const enum place places[] = {
-		[BUCKET_FREE] = NOWHERE,  [BUCKET_PREFETCHED] = EVICTOR,
-		[BUCKET_CLEAN] = EVICTOR, [BUCKET_DIRTY] = DIRTY_LIST,
-		[BUCKET_WRITING] = PASS,  [BUCKET_REWRITTEN] = PASS,
+		[BUCKET_FREE] = NOWHERE,     [BUCKET_PREFETCHED] = EVICTOR,
+		[BUCKET_CLEAN] = EVICTOR,    [BUCKET_SCRATCH] = DIRTY_LIST,
+		[BUCKET_DIRTY] = DIRTY_LIST, [BUCKET_WRITING] = PASS,
+		[BUCKET_REWRITTEN] = PASS,
 	};
 
 	return places[state];
@@ -196,7 +197,8 @@ static void overwrite(const struct shard *shard, uint32_t page, struct span span
 	pool_commit(&journal->intent, 0);
 }
 
-void bucket_write(struct flow_object *payer, uint32_t page, struct span span, const char *data)
+bool bucket_write(struct flow_object *payer, uint32_t page, struct span span, const char *data,
+		  bool scratch)
 {
 	struct object *const object = payer->object;
 	const struct pool *const pool = object->shard->pool;
@@ -205,9 +207,13 @@ void bucket_write(struct flow_object *payer, uint32_t page, struct span span, co
 
 	xassert(!(sectors & ~sectors_covered(span) & ~tag.valid));
 	object->size = max_u64(object->size, span_offset(span) + span.length);
+	object->retractable = false;
 	flow_object_note_size(payer);
 	tag.owner = payer->record;
-	tag.state = place_of(tag.state) == PASS ? BUCKET_REWRITTEN : BUCKET_DIRTY;
+	if (place_of(tag.state) == PASS)
+		tag.state = BUCKET_REWRITTEN;
+	else if (tag.state != BUCKET_DIRTY)
+		tag.state = scratch ? BUCKET_SCRATCH : BUCKET_DIRTY;
 	if (sectors & tag.valid) {
 		tag.dirty |= sectors & tag.valid;
 		bucket_set_state(object, page, tag);
@@ -220,6 +226,7 @@ void bucket_write(struct flow_object *payer, uint32_t page, struct span span, co
 		tag.dirty |= sectors;
 		bucket_set_state(object, page, tag);
 	}
+	return tag.state != BUCKET_SCRATCH;
 }
 
 void bucket_complete(struct object *object, uint32_t page, const char *data)
@@ -280,18 +287,18 @@ bool bucket_move(struct pool *pool, uint32_t page)
 	return true;
 }
 
-void buckets_forget(struct flow_object *flow_object, bool dirty_too)
+void buckets_forget(struct flow_object *flow_object, enum bucket_state up_to)
 {
 	struct object *const object = flow_object->object;
 	const struct pool *const pool = object->shard->pool;
 
 	for_each_bucket(number, object, 0, OBJECT_BUCKETS) {
-		if (flow_object->used == (dirty_too ? 0 : flow_object->dirty))
+		if (flow_object->used == (state_is_dirty(up_to) ? 0 : flow_object->dirty))
 			break;
 		const uint32_t page = bucket_find(object, number);
 		const struct tag tag = pool_tag(pool, page);
 
-		if (tag.owner != flow_object->record || (state_is_dirty(tag.state) && !dirty_too))
+		if (tag.owner != flow_object->record || tag.state > up_to)
 			continue;
 		if (place_of(tag.state) == PASS)
 			writeback_skip(object, page);

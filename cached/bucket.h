@@ -43,7 +43,7 @@ static inline uint8_t sectors_covered(struct span span)
 
 static inline bool state_is_dirty(enum bucket_state state)
 {
-	return state >= BUCKET_DIRTY;
+	return state >= BUCKET_SCRATCH;
 }
 
 /* NO_PAGE if it is not cached. */
@@ -84,8 +84,10 @@ void bucket_touch(const struct flow_object *user, uint32_t page, struct tag tag)
 /*
  * Changes the bytes of a span to `data`, or to zeros if that is NULL, and makes their sectors valid
  * and dirty, charged to `payer`. Sectors that the span covers only in part must be valid already.
+ * `scratch` has no effect on a bucket that is owed to the store. Returns whether it is owed now.
  */
-void bucket_write(struct flow_object *payer, uint32_t page, struct span span, const char *data);
+bool bucket_write(struct flow_object *payer, uint32_t page, struct span span, const char *data,
+		  bool scratch);
 /* Makes the sectors that are not valid so, from the store's `data` for the whole bucket. */
 void bucket_complete(struct object *object, uint32_t page, const char *data);
 
@@ -95,8 +97,8 @@ void bucket_keep_sectors(struct object *object, uint32_t page, uint8_t sectors);
 /* Moves a bucket to another page, unless it is part of a pass. Returns whether it did. */
 bool bucket_move(struct pool *pool, uint32_t page);
 
-/* Frees the clean buckets that the flow object pays for, or all of them. */
-void buckets_forget(struct flow_object *flow_object, bool dirty_too);
+/* Frees the buckets that the flow object pays for, in states up to this one. */
+void buckets_forget(struct flow_object *flow_object, enum bucket_state up_to);
 
 /* Names the data, for an eviction policy's history. */
 uint64_t bucket_key(const struct object *object, uint32_t number);

@@ -1,5 +1,5 @@
 /*
- * A direct change has its range of buckets to itself: reads, writes and other direct changes there
+ * A direct change has its range of buckets to itself: misses, writes and other direct changes there
  * wait, and so does write-back if the range has dirty data.
  *
  *   start  drop the clean data in the range, and spoil the fills that are out
@@ -66,6 +66,31 @@ static void drop_clean(const struct direct *direct, struct object *object)
 		size_forget(object);
 }
 
+/*
+ * Whether a request that came earlier waits to use these buckets. Without this, a stream of direct
+ * changes would spoil every fetch of a reader, or keep a wider change out, for ever. Waiters run in
+ * order, so those in the queue now are the earlier ones.
+ */
+static bool has_elder(const struct request *request, uint32_t first, uint32_t end)
+{
+	struct object *const object = request->flow_object->object;
+	const struct request *elder;
+
+	/* Replacements wait for the appender, so it cannot wait for them. */
+	if (object->appender == request)
+		return false;
+	cds_list_for_each_entry(elder, &object->waiters.jobs, work.link) {
+		const struct xseg_request *const asked = &elder->job.request;
+
+		if ((elder->wait == WAIT_FETCH || elder->wait == WAIT_OBJECT) &&
+		    (replaces_object(asked->op, asked->flags) ||
+		     (asked->offset < (uint64_t)end * BUCKET_BYTES &&
+		      (uint64_t)first * BUCKET_BYTES < asked->offset + asked->length)))
+			return true;
+	}
+	return false;
+}
+
 static void synced(struct sync_wait *wait, int status, uint64_t incarnation);
 
 void direct_start(struct request *request, uint64_t offset, uint32_t length)
@@ -79,8 +104,8 @@ void direct_start(struct request *request, uint64_t offset, uint32_t length)
 	const bool over_dirty = has_dirty(object, first, end);
 
 	/* An append has chosen its offset from the size, which a replacement would change. */
-	if (directs_overlap(object, first, end) || (whole && object->appender) ||
-	    ((over_dirty || whole) && writeback_under_way(object))) {
+	if (directs_overlap(object, first, end) || has_elder(request, first, end) ||
+	    (whole && object->appender) || ((over_dirty || whole) && writeback_under_way(object))) {
 		request_wait(request, WAIT_OBJECT, &object->waiters);
 		return;
 	}
@@ -120,7 +145,7 @@ static void apply_to_bucket(const struct direct *direct, struct object *object, 
 	const struct span span = span_in(number, direct->offset, direct->offset + direct->length);
 	const uint8_t kept = tag.dirty & (uint8_t)~sectors_covered(span);
 
-	xassert(tag.state == BUCKET_DIRTY);
+	xassert(tag.state == BUCKET_DIRTY || tag.state == BUCKET_SCRATCH);
 	for_each_bit(sector, kept & sectors_touched(span)) {
 		const uint64_t start = (uint64_t)number * BUCKET_BYTES + sector * SECTOR_BYTES;
 		const struct span edge =
@@ -128,7 +153,8 @@ static void apply_to_bucket(const struct direct *direct, struct object *object, 
 				min_u64(start + SECTOR_BYTES, direct->offset + direct->length));
 
 		bucket_write(bucket_payer(pool, tag), page, edge,
-			     direct->op == XSEG_WRITE ? data_at(direct, span_offset(edge)) : NULL);
+			     direct->op == XSEG_WRITE ? data_at(direct, span_offset(edge)) : NULL,
+			     true);
 	}
 	bucket_keep_sectors(object, page, kept);
 }
@@ -148,6 +174,7 @@ static void apply(const struct direct *direct, struct object *object)
 		object->size_known = direct->op != XSEG_COPY;
 	} else if (direct->op == XSEG_WRITE || (direct->flags & XSEG_NO_HOLE)) {
 		object->size = max_u64(object->size, direct->offset + direct->length);
+		object->retractable = false;
 	}
 }
 

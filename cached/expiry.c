@@ -35,12 +35,12 @@ void expiry_enforce(struct flow_object *flow_object)
 	const uint64_t lifetime =
 		min_u64(excess(flow_object->expires, flow_object->oldest), SECOND);
 
-	buckets_forget(flow_object, false);
+	buckets_forget(flow_object, BUCKET_CLEAN);
 	flow_object->oldest = flow_object->used ? now : NEVER;
 	if (flow_object->deadline <= now)
 		flow_object->deadline =
 			flow_object->used ? now + max_u64(lifetime, TEND_SOONEST) : NEVER;
-	if (flow_object->open_mark && !flow_part_is_scratch(flow_object->part))
+	if (flow_object->open_mark)
 		mark_want(flow_object->open_mark, false);
 	schedule(flow_object);
 }

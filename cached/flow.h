@@ -27,6 +27,7 @@ struct major_flow {
 	struct cds_list_head minors;
 	pthread_mutex_t lock;	 /* for changing `minors` and their part counts */
 	_Atomic uint64_t claims; /* shards that are adding a bucket right now */
+	_Atomic uint64_t passes; /* of write-back, that have succeeded */
 	struct account account;
 	char name[XSEG_RESOURCE_MAX + 1];
 };

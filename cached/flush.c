@@ -73,15 +73,12 @@ static void dismiss(struct flow_object *flow_object)
 static void forget_object(struct xcache_entry *entry, void *argument)
 {
 	struct flow_object *const flow_object = flow_object_of(entry);
-	/* Scratch that a pass has taken is owed to the store from before it was scratch. */
-	const bool scratch = flow_part_is_scratch(flow_object->part) && !flow_object->covered_mark;
+	const uint32_t dirty = flow_object->dirty;
 
 	(void)argument;
-	buckets_forget(flow_object, scratch);
-	if (scratch) {
-		mark_clear(&flow_object->open_mark);
+	buckets_forget(flow_object, BUCKET_SCRATCH);
+	if (flow_object->dirty < dirty)
 		size_forget(flow_object->object);
-	}
 	dismiss(flow_object);
 }
 
@@ -106,7 +103,7 @@ static void abandon_object(struct xcache_entry *entry, void *argument)
 
 	if (!is_named_by(object, &request->job.request))
 		return;
-	buckets_forget(flow_object, true);
+	buckets_forget(flow_object, BUCKET_REWRITTEN);
 	mark_clear(&flow_object->open_mark);
 	mark_clear(&flow_object->covered_mark);
 	fills_spoil(object, 0, OBJECT_BUCKETS);

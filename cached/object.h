@@ -35,8 +35,9 @@ struct object {
 	bool size_known, in_store;
 	struct size_query *size_query;
 	struct request *appender;
+	bool retractable; /* nothing has been written since the appender reserved its place */
 
-	struct bucket_list dirty_list; /* BUCKET_DIRTY, in no order */
+	struct bucket_list dirty_list; /* dirty or scratch, and in no pass; in no order */
 	struct pass *pass;
 	const struct fill *landing; /* whose data its waiters are being offered */
 	struct xwaitq waiters;

@@ -99,7 +99,7 @@ static void take_buckets(struct pass *pass, struct object *object)
 	     page = bucket_list_next(pool, page)) {
 		const struct tag tag = pool_tag(pool, page);
 
-		if (flow_part_is_scratch(bucket_payer(pool, tag)->part))
+		if (tag.state == BUCKET_SCRATCH)
 			continue;
 		order[count] = (uint64_t)tag.number << 32 | page;
 		sorted &= !count || order[count - 1] < order[count];
@@ -110,6 +110,9 @@ static void take_buckets(struct pass *pass, struct object *object)
 	for (size_t i = 0; i < count; i++) {
 		struct tag tag = pool_tag(pool, (uint32_t)order[i]);
 
+		/* Clean sectors between dirty ones are cheaper to write again than to go around. */
+		tag.dirty |= tag.valid &
+			     (uint8_t)bit_range(lowest_bit(tag.dirty), highest_bit(tag.dirty));
 		tag.state = BUCKET_WRITING;
 		bucket_set_state(object, (uint32_t)order[i], tag);
 	}
@@ -127,10 +130,8 @@ static void begin(struct pass *pass)
 	pass->status = 0;
 	pass->witness.seen = false;
 	for_each_flow_object(writer, object) {
-		if (!flow_part_is_scratch(writer->part)) {
-			writer->covered_mark = writer->open_mark;
-			writer->open_mark = NULL;
-		}
+		writer->covered_mark = writer->open_mark;
+		writer->open_mark = NULL;
 	}
 	take_buckets(pass, object);
 }
@@ -167,6 +168,16 @@ static bool waits_for_pass(struct request *request, const void *argument)
 	return request->wait == WAIT_DURABLE;
 }
 
+static void note_progress(struct object *object)
+{
+	const struct flow_object *writer;
+
+	for_each_flow_object(writer, object) {
+		if (writer->covered_mark)
+			writer->part->last_progress = object->shard->now;
+	}
+}
+
 static void settle_marks(struct pass *pass, struct object *object, bool report)
 {
 	struct flow_object *writer;
@@ -175,8 +186,8 @@ static void settle_marks(struct pass *pass, struct object *object, bool report)
 		if (!writer->covered_mark)
 			continue;
 		if (!pass->status) {
-			writer->part->last_progress = object->shard->now;
 			writer->part->outpost->asked_to_hurry = false;
+			writer->part->minor->major->passes++;
 			mark_clear(&writer->covered_mark);
 			continue;
 		}
@@ -195,8 +206,7 @@ static bool still_wanted(struct object *object)
 	const struct flow_object *writer;
 
 	for_each_flow_object(writer, object) {
-		if (writer->open_mark && writer->open_mark->wanted &&
-		    !flow_part_is_scratch(writer->part))
+		if (writer->open_mark && writer->open_mark->wanted)
 			return true;
 	}
 	return false;
@@ -213,6 +223,11 @@ static void end(struct pass *pass)
 	const bool report = status == -ENOSPC ||
 			    (pass->failures >= FAILURES_REPORTED && !failure_is_passing(status));
 
+	pass->repeated = status;
+	if (!status) {
+		note_progress(object);
+		shard->room_changed = true;
+	}
 	errand_cancel(&pass->errand);
 	release_buckets(pass, object);
 	settle_marks(pass, object, report);
@@ -271,10 +286,9 @@ static size_t walk_run(struct pass *pass, size_t most, char *buffer)
 		const uint8_t left = tag.dirty & (uint8_t)~sent;
 		const unsigned first = lowest_bit(left);
 		const uint64_t sector = (uint64_t)tag.number * BUCKET_SECTORS + first;
-		const uint64_t count = min_u64(lowest_bit(~(uint64_t)(left >> first)),
-					       (most - length) / SECTOR_BYTES);
+		const uint64_t count = lowest_bit(~(uint64_t)(left >> first));
 
-		if (length && sector != expected)
+		if ((length && sector != expected) || length + count * SECTOR_BYTES > most)
 			break;
 		if (buffer) {
 			/* Nothing of it has been taken yet, so the pass will have all its changes.
@@ -329,7 +343,10 @@ static bool issue(struct errand *errand, struct transfer *transfer)
 	/* The last sector is padded with zeros that are no part of the object. */
 	transfer->request.length = (uint32_t)min_u64(length, object->size - offset);
 	pass->out++;
-	return pass->next_page != NO_PAGE;
+	/* A store may rewrite all of a page for a part of it, so the rest of this one has to wait.
+	 */
+	pass->blocker = pass->sent_sectors ? transfer : NULL;
+	return pass->next_page != NO_PAGE && !pass->blocker;
 }
 
 static void done(struct errand *errand, const struct transfer *transfer, int status, uint64_t value)
@@ -340,8 +357,15 @@ static void done(struct errand *errand, const struct transfer *transfer, int sta
 	if (!status)
 		flow_count(errand->flow_object->part, FLOW_WRITTEN_BACK_BYTES,
 			   transfer->request.length);
+	/* A long pass is getting on, but one that keeps starting again is not. */
+	if (!status && !pass->repeated)
+		note_progress(object_of(pass));
 	if (!pass->status)
 		pass->status = witness_check(&pass->witness, status, value);
+	if (transfer == pass->blocker) {
+		pass->blocker = NULL;
+		errand_queue(errand);
+	}
 	after_writes(pass);
 }
 

@@ -38,12 +38,13 @@ enum bucket_state {
 	BUCKET_FREE,
 	BUCKET_PREFETCHED, /* clean, and not asked for yet */
 	BUCKET_CLEAN,
+	BUCKET_SCRATCH, /* dirty, but written under write=only, and owed to no store */
 	BUCKET_DIRTY,
 	BUCKET_WRITING,	  /* part of a pass of write-back, and clean if that succeeds */
 	BUCKET_REWRITTEN, /* part of a pass, but changed since the pass took its data */
 };
 
-/* Unpacked. Recovery goes by `dirty`, not by `state`. */
+/* Unpacked. Of `state`, recovery heeds only whether it is BUCKET_SCRATCH. */
 struct tag {
 	uint32_t owner;	 /* the record of the flow object that pays; 24 bits */
 	uint32_t number; /* the bucket's place in its object; 20 bits */

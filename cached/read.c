@@ -156,10 +156,6 @@ void read_step(struct request *request)
 		request_finish(request, 0, 0);
 		return;
 	}
-	if (unlikely(directs_overlap(object, first, end))) {
-		request_wait(request, WAIT_OBJECT, &object->waiters);
-		return;
-	}
 	if (starting) {
 		request->started = true;
 		request->window = first / WINDOW_BUCKETS;
@@ -179,7 +175,9 @@ void read_step(struct request *request)
 		count_read(request, wanted);
 	const bool may_fetch = !(asked->flags & XSEG_CACHE_ONLY);
 
-	if (request->missing && may_fetch)
+	if (request->missing && may_fetch && directs_overlap(object, first, end))
+		request_wait(request, WAIT_OBJECT, &object->waiters);
+	else if (request->missing && may_fetch)
 		fill_await(request, request_may_fill(request));
 	if (unlikely(asked->run_kib) && starting && may_fetch && request->job.data)
 		read_ahead(request, request->missing);

@@ -2,7 +2,8 @@
  * Recovery takes one walk over the records and one over the tags, in any number of shards.
  *
  *   - Each record becomes a flow object again, and the largest of their sizes is the object's.
- *   - A bucket with a dirty sector is dirty, whatever pass it was in; the others are clean.
+ *   - A bucket with a dirty sector is dirty or scratch, whatever pass it was in. The rest are
+ * clean.
  *   - A bucket with no valid sector was being made, and a second of the same number was being
  *     moved. Both are freed.
  *
@@ -57,11 +58,14 @@ static void recover_bucket(struct pool *pool, uint32_t page)
 		return;
 	}
 	shard_enter(object->shard);
-	tag.state = tag.dirty ? BUCKET_DIRTY : BUCKET_CLEAN;
+	if (!tag.dirty)
+		tag.state = BUCKET_CLEAN;
+	else if (tag.state != BUCKET_SCRATCH || !flow_part_is_scratch(payer->part))
+		tag.state = BUCKET_DIRTY;
 	bucket_adopt(object, page, tag);
 	expiry_note_data(payer);
 	/* Any of them may have written it before the charge moved, and its flush must cover it. */
-	if (tag.dirty && object->dirty == 1)
+	if (tag.state == BUCKET_DIRTY && !payer->open_mark)
 		for_each_flow_object(writer, object)
 			writeback_note(writer);
 	shard_leave(object->shard);

@@ -76,6 +76,8 @@ void request_finish(struct request *request, int status, uint64_t value)
 
 	if (unlikely(request->wait != WAIT_NONE))
 		stop_waiting(request);
+	if (appended)
+		append_end(request, status);
 	if (flow_object) {
 		if (unlikely(request->job.request.expiry_ms))
 			expiry_request(flow_object, request->job.request.expiry_ms * MILLISECOND);
@@ -83,10 +85,8 @@ void request_finish(struct request *request, int status, uint64_t value)
 		flow_object_put(flow_object);
 	}
 	shard->cache->world->reply(shard->context, request, status, value);
-	if (appended) {
-		object->appender = NULL;
+	if (appended)
 		object_wake(object);
-	}
 }
 
 bool request_may_fill(const struct request *request)
@@ -162,7 +162,7 @@ void shard_submit(struct shard *shard, struct request *request)
 	request->flow_object = NULL;
 	request->direct = NULL;
 	request->wait = WAIT_NONE;
-	request->generation = request->missing = request->done = 0;
+	request->generation = request->missing = request->last_pass = request->done = 0;
 	request->started = request->buffered = request->alone = request->has_turn = false;
 	if (unlikely(asked->op == XSEG_PING))
 		request_finish(request, 0, 0);
@@ -187,8 +187,15 @@ static void fail_waiting(struct shard *shard, bool (*affected)(const struct requ
 			cds_list_move(&request->waiting, failed.prev);
 		}
 	}
-	while (!cds_list_empty(&failed))
-		request_finish(cds_list_entry(failed.next, struct request, waiting), status, 0);
+	while (!cds_list_empty(&failed)) {
+		request = cds_list_entry(failed.next, struct request, waiting);
+		const struct flow_object *const flow_object = request->flow_object;
+
+		request_finish(request, status, 0);
+		/* Others may have been waiting their turn behind it. */
+		if (flow_object)
+			object_wake(flow_object->object);
+	}
 }
 
 static bool is_from(const struct request *request, unsigned port)

@@ -34,6 +34,7 @@ struct request {
 	uint64_t since; /* it times out if nothing happens for long after this */
 	uint64_t generation;
 	uint64_t missing;
+	uint64_t last_pass; /* of its resource, up to which it waits for room; 0 if not set */
 	uint32_t window;
 	uint32_t done; /* bytes written */
 	bool started;
@@ -58,6 +59,7 @@ bool request_may_fill(const struct request *request);
 void read_step(struct request *request);
 void write_step(struct request *request);
 void append_step(struct request *request);
+void append_end(struct request *request, int status); /* of one that has its place */
 void zero_step(struct request *request);
 void replace_step(struct request *request); /* copy and delete */
 void info_step(struct request *request);

@@ -107,9 +107,8 @@ static void follow_edition(struct shard *shard, uint64_t number)
 		flow_part_refresh(part);
 		if (part->terms.ttl != was.ttl)
 			expiry_tend(part, true);
-		/* Passes have left its data alone, even where it was due. */
-		if (was.write == WRITE_ONLY)
-			writeback_resume(part);
+		if (was.write == WRITE_ONLY && !flow_part_is_scratch(part))
+			writeback_claim_scratch(part);
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(shard->rankings); i++)
 		shard->rankings[i].uses_left = 0;

@@ -58,7 +58,7 @@ static void adjust_dirty_bounds(struct terms *terms, const struct edition *editi
 		terms->own.dirty_limit =
 			min_u64(terms->own.dirty_limit,
 				max_u64(excess(edition->budget, others_reserve) / BUCKET_BYTES, 1));
-	if (terms->write == WRITE_THROUGH || terms->write == WRITE_AROUND)
+	if (terms->write != WRITE_BACK)
 		terms->own.dirty_threshold = 0;
 }
 

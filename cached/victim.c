@@ -91,7 +91,7 @@ static bool evict_object(struct flow_part *part)
 	if (!coldest)
 		return false;
 	flow_count(part, FLOW_EVICTIONS, flow_object_of(coldest)->used);
-	buckets_forget(flow_object_of(coldest), false);
+	buckets_forget(flow_object_of(coldest), BUCKET_CLEAN);
 	return true;
 }
 
@@ -127,7 +127,7 @@ enum room victim_hurry_minor(struct shard *shard, struct minor_flow *minor,
 {
 	struct flow_part *const part = minor->outposts[shard->number].part;
 
-	if (minor->scratch || !minor->account.usage.dirty)
+	if (!minor->account.usage.dirty || (minor->scratch && !minor->account.scheduled))
 		return ROOM_NONE;
 	if (part)
 		writeback_hurry(part);

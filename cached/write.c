@@ -13,6 +13,9 @@
 /* Zeroing more than this goes to the store, which can deallocate, and not through buckets. */
 #define BUFFERED_ZERO_MOST (64 * KIB)
 
+/* Passes that the first in a flow's queue for room sees end, before it goes to the store itself. */
+#define PASSES_AWAITED 16
+
 /* The slot's memo, once an append has its offset. */
 #define MEMO_PLACED (UINT64_C(1) << 63)
 
@@ -21,6 +24,18 @@ static void go_direct(struct request *request)
 	const struct xseg_request *const asked = &request->job.request;
 
 	direct_start(request, asked->offset + request->done, asked->length - request->done);
+}
+
+/* Buckets that are rewritten during every pass never become clean, and never make room. */
+static bool waits_in_vain(struct request *request)
+{
+	const uint64_t passes = request->flow_object->part->minor->major->passes;
+
+	if (!request->has_turn)
+		return false;
+	if (!request->last_pass)
+		request->last_pass = passes + PASSES_AWAITED;
+	return passes > request->last_pass;
 }
 
 /* What a write does when it has no room. One with fetched data in hand cannot wait and keep it. */
@@ -37,7 +52,7 @@ static void give_way(struct request *request, enum room room, bool may_wait)
 					: scratch	  ? ROOM_AFTER_OTHERS_WRITEBACK
 							  : ROOM_AFTER_OWN_WRITEBACK;
 
-	if (room <= worth_waiting && (may_wait || scratch))
+	if (room <= worth_waiting && (scratch || (may_wait && !waits_in_vain(request))))
 		room_wait(request);
 	else if (scratch || (full == FULL_FAIL && room != ROOM_SOON))
 		request_finish(request, -ENOSPC, 0);
@@ -45,15 +60,12 @@ static void give_way(struct request *request, enum room room, bool may_wait)
 		go_direct(request);
 }
 
-/* The writer pays, except that scratch must not take over data that is owed to the store. */
+/* The writer pays, except that scratch does not take over data that is owed to the store. */
 static struct flow_object *choose_payer(struct flow_object *writer, struct tag tag)
 {
-	if (!state_is_dirty(tag.state) || tag.owner == writer->record ||
-	    !flow_part_is_scratch(writer->part))
-		return writer;
-	struct flow_object *const payer = bucket_payer(writer->part->shard->pool, tag);
-
-	return flow_part_is_scratch(payer->part) ? writer : payer;
+	return flow_part_is_scratch(writer->part) && tag.state >= BUCKET_DIRTY
+		       ? bucket_payer(writer->part->shard->pool, tag)
+		       : writer;
 }
 
 /* Gets the bucket ready to be dirtied. Making room may evict it, so this looks it up each time. */
@@ -95,10 +107,16 @@ static bool lacks_base(const struct object *object, struct span span, uint32_t p
 }
 
 /* Whether the store's data for a bucket is at hand: fetched just now, or known to be zeros. */
-static bool base_at_hand(const struct object *object, uint32_t number, const char **base)
+static bool base_at_hand(const struct request *request, uint32_t number, const char **base)
 {
+	const struct xseg_request *const asked = &request->job.request;
+	const struct object *const object = request->flow_object->object;
+	const bool last_append =
+		object->appender == request && object->size == asked->offset + asked->length;
+
 	*base = NULL;
-	return (object->size_known && (uint64_t)number * BUCKET_BYTES >= object->size) ||
+	return (object->size_known &&
+		(uint64_t)number * BUCKET_BYTES >= (last_append ? asked->offset : object->size)) ||
 	       fill_offers(object, number, base);
 }
 
@@ -121,7 +139,7 @@ static bool write_span(struct request *request, struct span span)
 	struct flow_object *payer;
 	const char *base;
 
-	if (unlikely(lacked_base) && !base_at_hand(object, span.number, &base)) {
+	if (unlikely(lacked_base) && !base_at_hand(request, span.number, &base)) {
 		await_base(request, span, page);
 		return false;
 	}
@@ -132,16 +150,17 @@ static bool write_span(struct request *request, struct span span)
 		return false;
 	}
 	if (unlikely(lacks_base(object, span, page))) {
-		if (!base_at_hand(object, span.number, &base)) {
+		if (!base_at_hand(request, span.number, &base)) {
 			await_base(request, span, page);
 			return false;
 		}
 		bucket_complete(object, page, base);
 	}
 	bucket_touch(request->flow_object, page, pool_tag(request->shard->pool, page));
-	bucket_write(payer, page, span,
-		     request->job.data ? request->job.data + request->done : NULL);
-	writeback_note(payer);
+	if (bucket_write(payer, page, span,
+			 request->job.data ? request->job.data + request->done : NULL,
+			 flow_part_is_scratch(request->flow_object->part)))
+		writeback_note(payer);
 	request->buffered = true;
 	return true;
 }
@@ -183,6 +202,7 @@ static bool buffer_rest(struct request *request)
 		if (!write_span(request, span))
 			return false;
 		request->done += span.length;
+		request->last_pass = 0;
 	}
 	return true;
 }
@@ -219,33 +239,59 @@ void write_step(struct request *request)
 }
 
 /*
- * One append to an object runs at a time. Its offset goes in the slot's memo before any data moves,
- * so a repeat after a restart writes the same bytes to the same place.
+ * The place is reserved in the pool and then noted in the slot's memo, before any data moves. So a
+ * repeat after a restart writes the same bytes to the same place, and no other append has taken it.
  */
-void append_step(struct request *request)
+static int place_append(struct request *request)
 {
 	struct xseg_request *const asked = &request->job.request;
-	struct flow_object *const flow_object = request->flow_object;
-	struct object *const object = flow_object->object;
+	struct object *const object = request->flow_object->object;
+	const uint64_t memo = request->job.slot->memo;
 
-	if (object->appender != request) {
-		if (object->appender) {
-			request_wait(request, WAIT_OBJECT, &object->waiters);
-			return;
-		}
-		if (!size_await(request))
-			return;
-		const uint64_t memo = request->job.slot->memo;
+	asked->offset = memo & MEMO_PLACED ? memo & ~MEMO_PLACED : object->size;
+	if (asked->offset > XSEG_OBJECT_MAX - asked->length)
+		return -EFBIG;
+	if (!flow_object_enrol(request->flow_object))
+		return -ENOMEM;
+	object->size = max_u64(object->size, asked->offset + asked->length);
+	flow_object_note_size(request->flow_object);
+	pool_commit(&request->job.slot->memo, asked->offset | MEMO_PLACED);
+	/* A repeat may have written some of its data the first time. */
+	object->retractable = !(memo & MEMO_PLACED);
+	object->appender = request;
+	return 0;
+}
 
-		asked->offset = memo & MEMO_PLACED ? memo & ~MEMO_PLACED : object->size;
-		if (asked->offset > XSEG_OBJECT_MAX - asked->length) {
-			request_finish(request, -EFBIG, 0);
-			return;
-		}
-		pool_commit(&request->job.slot->memo, asked->offset | MEMO_PLACED);
-		object->appender = request;
+/* One append to an object runs at a time. */
+void append_step(struct request *request)
+{
+	struct object *const object = request->flow_object->object;
+
+	if (object->appender && object->appender != request) {
+		request_wait(request, WAIT_OBJECT, &object->waiters);
+		return;
 	}
-	write_step(request);
+	if (!object->appender && !size_await(request))
+		return;
+	const int status = object->appender ? 0 : place_append(request);
+
+	if (status)
+		request_finish(request, status, 0);
+	else
+		write_step(request);
+}
+
+void append_end(struct request *request, int status)
+{
+	const struct xseg_request *const asked = &request->job.request;
+	struct object *const object = request->flow_object->object;
+
+	object->appender = NULL;
+	/* The reservation is given back, unless anything may have been written in or beyond it. */
+	if (status && object->retractable && object->size == asked->offset + asked->length) {
+		object_reset_size(object, asked->offset);
+		size_doubt(object);
+	}
 }
 
 /* Scratch never changes the store, and a discard is advice: it frees what it can. */
@@ -259,12 +305,11 @@ static void discard_scratch(struct request *request)
 		const uint32_t page = bucket_find(object, number);
 		const struct tag tag = pool_tag(request->shard->pool, page);
 
-		if (tag.state <= BUCKET_DIRTY &&
+		if (tag.state <= BUCKET_SCRATCH &&
 		    flow_part_is_scratch(bucket_payer(request->shard->pool, tag)->part))
 			bucket_free(object, page);
 	}
 	request_finish(request, 0, 0);
-	writeback_review(object);
 }
 
 void zero_step(struct request *request)

@@ -97,16 +97,13 @@ void writeback_note(struct flow_object *flow_object)
 		flow_object_review(flow_object);
 		shard_tend_by(shard, due_time(part, mark));
 	}
-	if (!flow_part_is_scratch(part))
-		keep_to_thresholds(part);
+	keep_to_thresholds(part);
 }
 
 void writeback_tend(struct flow_part *part)
 {
 	struct mark *mark;
 
-	if (flow_part_is_scratch(part))
-		return;
 	keep_to_thresholds(part);
 	while ((mark = first_mark(&part->young)) && due_time(part, mark) <= part->shard->now)
 		fall_due(part, mark);
@@ -118,8 +115,6 @@ void writeback_hurry(struct flow_part *part)
 {
 	const struct account *const account = &part->minor->account;
 
-	if (flow_part_is_scratch(part))
-		return;
 	part->urgent_until = part->shard->now + URGENT_FOR;
 	part->shard->channels.changed = true;
 	for (struct mark *mark; (cds_list_empty(&part->due) ||
@@ -128,23 +123,35 @@ void writeback_hurry(struct flow_part *part)
 		fall_due(part, mark);
 }
 
-void writeback_resume(struct flow_part *part)
+static void claim_object(struct xcache_entry *entry, void *argument)
 {
-	struct mark *mark;
+	struct flow_object *const flow_object = flow_object_of(entry);
+	struct object *const object = flow_object->object;
 
-	if (flow_part_is_scratch(part))
-		return;
-	cds_list_for_each_entry(mark, &part->due, link)
-		mark_want(mark, true);
+	(void)argument;
+	for_each_bucket(number, object, 0, flow_object->dirty ? OBJECT_BUCKETS : 0) {
+		const uint32_t page = bucket_find(object, number);
+		struct tag tag = pool_tag(object->shard->pool, page);
+
+		if (tag.state != BUCKET_SCRATCH || tag.owner != flow_object->record)
+			continue;
+		tag.state = BUCKET_DIRTY;
+		bucket_set_state(object, page, tag);
+		writeback_note(flow_object);
+	}
+}
+
+void writeback_claim_scratch(struct flow_part *part)
+{
+	xcache_walk(&part->objects, claim_object, NULL);
 }
 
 void writeback_all(struct flow_part *part)
 {
 	struct mark *mark;
 
-	if (flow_part_is_scratch(part))
-		return;
-	writeback_resume(part);
+	cds_list_for_each_entry(mark, &part->due, link)
+		mark_want(mark, true);
 	while ((mark = first_mark(&part->young))) {
 		fall_due(part, mark);
 		mark_want(mark, true);
@@ -156,7 +163,7 @@ bool writeback_settled(struct flow_part *part, uint64_t generation)
 	const struct mark *const oldest =
 		cds_list_empty(&part->due) ? first_mark(&part->young) : first_mark(&part->due);
 
-	if (!oldest || oldest->generation > generation || flow_part_is_scratch(part))
+	if (!oldest || oldest->generation > generation)
 		return true;
 	part->urgent_until = part->shard->now + URGENT_FOR;
 	return false;
@@ -177,8 +184,6 @@ bool writeback_await(struct request *request)
 	if (starting)
 		request->generation = request->shard->generation++;
 	for_each_flow_object(writer, object) {
-		if (flow_part_is_scratch(writer->part))
-			continue;
 		if (owes(writer->open_mark, request->generation))
 			mark_want(writer->open_mark, starting);
 		else if (!owes(writer->covered_mark, request->generation))

@@ -1,11 +1,11 @@
 /*
  * When dirty data goes to the store.
  *
- * A flow object that dirties a bucket gets a mark, dated by generation and by time, unless it has
- * one open. A pass (pass.c) covers the open marks of its object, and clears them when their data is
- * durable; writes meanwhile open new ones. So a flush need only wait until no mark is as old as it
- * is, and later writers cannot hold it up. A mark stays with the writer even if the charge for the
- * bucket moves on.
+ * A flow object that owes the store data gets a mark, dated by generation and by time, unless it
+ * has one open. A pass (pass.c) covers the open marks of its object, and clears them when their
+ * data is durable; writes meanwhile open new ones. So a flush need only wait until no mark is as
+ * old as it is, and later writers cannot hold it up. A mark stays with the writer even if the
+ * charge for the bucket moves on.
  */
 #ifndef CACHED_WRITEBACK_H
 #define CACHED_WRITEBACK_H
@@ -31,12 +31,14 @@ enum pass_state {
 struct pass {
 	struct errand errand;
 	enum pass_state state;
-	struct bucket_list buckets; /* in order */
-	uint32_t next_page;	    /* the first with sectors still to send, or NO_PAGE */
-	uint8_t sent_sectors;	    /* of that one */
+	struct bucket_list buckets;	/* in order */
+	uint32_t next_page;		/* the first with sectors still to send, or NO_PAGE */
+	uint8_t sent_sectors;		/* of that one */
+	const struct transfer *blocker; /* is writing other sectors of that one */
 	unsigned out, failures;
 	int status;
-	bool awaited; /* a request waits for this object in particular */
+	bool repeated; /* the last try failed */
+	bool awaited;  /* a request waits for this object in particular */
 	struct witness witness;
 	struct sync_wait sync;
 	uint64_t retry_at;
@@ -56,11 +58,11 @@ bool writeback_await(struct request *request);
 void writeback_tend(struct flow_part *part);
 /* Someone waits for room: starts on a part of the flow's dirty data, whatever the thresholds. */
 void writeback_hurry(struct flow_part *part);
-/* The flow has ceased to be scratch. */
-void writeback_resume(struct flow_part *part);
+/* The flow has left write=only, so what it wrote then is owed to the store after all. */
+void writeback_claim_scratch(struct flow_part *part);
 /* Starts on all of it. */
 void writeback_all(struct flow_part *part);
-/* Whether all that the flow wrote up to this generation is durable, or is scratch. */
+/* Whether all that the flow wrote up to this generation is durable, scratch aside. */
 bool writeback_settled(struct flow_part *part, uint64_t generation);
 
 /* Dirty buckets of the object may have gone, or a direct change that held up its pass has ended. */

@@ -176,7 +176,7 @@ static void stop(void *peer, peer_stopped_fn *stopped, void *context)
 	struct cached *const cached = peer;
 
 	/* From here on nothing can turn scratch data into data that is owed to a store. */
-	cached->manager.stopping = true;
+	manager_refuse_changes(&cached->manager);
 	cached->stopped = stopped;
 	cached->stopped_context = context;
 	cached->stopping = cached->worker_count;

@@ -38,11 +38,13 @@ static json_t *run(const struct manager *manager, const json_t *request, struct 
 
 static void serve(void *context, struct xseg_job *job)
 {
-	const struct manager *const manager = context;
+	struct manager *const manager = context;
 	struct error error = { -ENOMEM, "out of memory" };
 	json_t *const request = control_parse(job, &error);
+	pthread_mutex_lock(&manager->busy);
 	json_t *const answer = request ? run(manager, request, &error) : NULL;
 
+	pthread_mutex_unlock(&manager->busy);
 	json_decref(request);
 	if (answer)
 		control_answer(manager->service.server, job, answer);
@@ -81,7 +83,9 @@ int manager_open(struct manager *manager, const struct peer_host *host, struct e
 {
 	static const struct xseg_handler handler = { sizeof(struct xseg_job), serve, NULL };
 
-	*manager = (struct manager){ .host = host, .every_second.fire = every_second };
+	*manager = (struct manager){ .host = host,
+				     .every_second.fire = every_second,
+				     .busy = PTHREAD_MUTEX_INITIALIZER };
 	if (loop_create(&manager->runner.loop, error))
 		return error_code(error);
 	return service_open(&manager->service, manager->runner.loop, host->segment,
@@ -93,6 +97,13 @@ int manager_start(struct manager *manager, struct cache *cache, struct error *er
 	manager->cache = cache;
 	every_second(&manager->every_second);
 	return runner_start(&manager->runner, error);
+}
+
+void manager_refuse_changes(struct manager *manager)
+{
+	pthread_mutex_lock(&manager->busy);
+	manager->stopping = true;
+	pthread_mutex_unlock(&manager->busy);
 }
 
 void manager_halt(struct manager *manager)

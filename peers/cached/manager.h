@@ -19,12 +19,15 @@ struct manager {
 	struct service service;
 	struct loop_timer every_second;
 	uint64_t index_peak;
-	_Atomic bool stopping; /* set by the host, to have changes refused */
+	pthread_mutex_t busy; /* held throughout each command */
+	bool stopping;
 };
 
 /* Takes the endpoint. Close it whatever the result. */
 int manager_open(struct manager *manager, const struct peer_host *host, struct error *error);
 int manager_start(struct manager *manager, struct cache *cache, struct error *error);
+/* Returns once no change of policy is under way, or will be accepted. */
+void manager_refuse_changes(struct manager *manager);
 void manager_halt(struct manager *manager);
 void manager_close(struct manager *manager);
 

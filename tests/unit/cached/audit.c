@@ -1,0 +1,164 @@
+/* Counts everything again from the tags, and compares. */
+#include "cached/direct.h"
+#include "cached/fill.h"
+#include "cached/writeback.h"
+#include "tests/unit/cached/world.h"
+
+struct tally {
+	uint64_t used, dirty, objects;
+};
+
+static void add(struct tally *sum, struct tally more)
+{
+	sum->used += more.used;
+	sum->dirty += more.dirty;
+	sum->objects += more.objects;
+}
+
+static void require_usage(const struct usage *usage, struct tally tally)
+{
+	require(usage->used == tally.used);
+	require(usage->dirty == tally.dirty);
+	require(usage->objects == tally.objects);
+}
+
+static uint32_t audit_list(const struct pool *pool, const struct bucket_list *list,
+			   enum bucket_state least, enum bucket_state most)
+{
+	uint32_t count = 0, previous = NO_PAGE;
+
+	for (uint32_t page = list->first; page != NO_PAGE; page = bucket_list_next(pool, page)) {
+		require(pool_tag(pool, page).state >= least && pool_tag(pool, page).state <= most);
+		require(pool_descriptor(pool, page)->previous == previous);
+		require(++count <= list->count);
+		previous = page;
+	}
+	require(count == list->count && previous == list->last);
+	return count;
+}
+
+static uint32_t count_references(struct flow_object *flow_object)
+{
+	struct object *const object = flow_object->object;
+	const struct request *request;
+	const struct direct *direct;
+	const struct fill *fill;
+	uint32_t count = object->pass && object->pass->errand.flow_object == flow_object;
+
+	/* A size query starts with its errand. */
+	count += object->size_query &&
+		 ((const struct errand *)object->size_query)->flow_object == flow_object;
+	cds_list_for_each_entry(request, &object->shard->waiting, waiting)
+		count += request->flow_object == flow_object;
+	cds_list_for_each_entry(direct, &object->directs, link)
+		count += direct->errand.flow_object == flow_object;
+	cds_list_for_each_entry(fill, &object->fills, link)
+		count += fill->errand.flow_object == flow_object;
+	return count;
+}
+
+static void audit_flow_object(struct xcache_entry *entry, void *sum)
+{
+	struct flow_object *const flow_object = flow_object_of(entry);
+	const struct object *const object = flow_object->object;
+	const struct pool *const pool = object->shard->pool;
+	struct tally own = { 0 }, all = { 0 };
+
+	for_each_bucket(number, object, 0, OBJECT_BUCKETS) {
+		const uint32_t page = bucket_find(object, number);
+		const struct tag tag = pool_tag(pool, page);
+		const struct tally one = { 1, state_is_dirty(tag.state), 0 };
+
+		require(xbitmap_taken(&pool->pages, page) && tag.number == number);
+		require(tag.valid && !(tag.dirty & ~tag.valid) && !tag.dirty == !one.dirty);
+		require(bucket_payer(pool, tag)->object == object);
+		add(&all, one);
+		if (tag.owner != flow_object->record)
+			continue;
+		add(&own, one);
+		require(tag.state < BUCKET_DIRTY || flow_object->open_mark ||
+			flow_object->covered_mark);
+		require(tag.state != BUCKET_SCRATCH || flow_part_is_scratch(flow_object->part));
+	}
+	require(own.used == flow_object->used && own.dirty == flow_object->dirty);
+	require(all.used == object->used && all.dirty == object->dirty);
+	require(all.dirty == audit_list(pool, &object->dirty_list, BUCKET_SCRATCH, BUCKET_DIRTY) +
+				     (object->pass ? audit_list(pool, &object->pass->buckets,
+								BUCKET_WRITING, BUCKET_REWRITTEN)
+						   : 0));
+	require(entry->evictable == (own.used && !own.dirty));
+	require(flow_object->references == count_references(flow_object));
+	require(cds_list_empty(&flow_object->idle_link) ==
+		(own.used || flow_object->references || flow_object->open_mark ||
+		 flow_object->covered_mark));
+	own.objects = own.used > 0;
+	add(sum, own);
+}
+
+static struct tally audit_part(struct flow_part *part, uint64_t *scheduled)
+{
+	struct tally tally = { 0 };
+	const struct mark *mark;
+	uint64_t clean = 0;
+
+	require(part->objects.count);
+	xcache_walk(&part->objects, audit_flow_object, &tally);
+	for (unsigned queue = 0; queue < part->evictor.queue_count; queue++)
+		clean += audit_list(part->shard->pool, &part->evictor.queues[queue],
+				    BUCKET_PREFETCHED, BUCKET_CLEAN);
+	require(clean == part->evictor.count && clean == tally.used - tally.dirty);
+	require(clean == part->outpost->clean && tally.dirty == part->outpost->dirty);
+	cds_list_for_each_entry(mark, &part->due, link)
+		*scheduled += mark->scheduled;
+	return tally;
+}
+
+struct audit {
+	const struct cache *cache;
+	struct tally spaces[XSEG_SPACE_COUNT];
+};
+
+static void audit_major(struct xindex_entry *entry, void *argument)
+{
+	struct audit *const audit = argument;
+	struct major_flow *const major = major_flow_of(entry);
+	const struct minor_flow *minor;
+	struct tally all = { 0 };
+	unsigned all_parts = 0;
+
+	for_each_minor(minor, major) {
+		struct tally own = { 0 };
+		uint64_t scheduled = 0;
+		unsigned parts = 0;
+
+		for (unsigned i = 0; i < audit->cache->shard_count; i++) {
+			if (minor->outposts[i].part) {
+				add(&own, audit_part(minor->outposts[i].part, &scheduled));
+				parts++;
+			}
+		}
+		require(parts && parts == minor->part_count &&
+			scheduled == minor->account.scheduled);
+		require_usage(&minor->account.usage, own);
+		add(&all, own);
+		add(&audit->spaces[minor->space], own);
+		all_parts += parts;
+	}
+	require_usage(&major->account.usage, all);
+	require(entry->references == all_parts && !major->claims);
+}
+
+void world_audit(const struct world *world)
+{
+	struct audit audit = { .cache = world->cache };
+	uint64_t used = 0;
+
+	urcu_memb_read_lock();
+	xindex_walk(&world->cache->flows, audit_major, &audit);
+	urcu_memb_read_unlock();
+	for (unsigned space = 0; space < XSEG_SPACE_COUNT; space++) {
+		require_usage(&world->cache->spaces[space].usage, audit.spaces[space]);
+		used += audit.spaces[space].used;
+	}
+	require(used == world->cache->pool.used);
+}

@@ -1,0 +1,264 @@
+#include "tests/unit/cached/world.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <urcu/urcu-memb.h>
+
+#include "peers/client/client.h"
+
+#define ADDRESS_SPACE (64 * MIB)
+#define BUFFER_BYTES MIB
+
+static uint64_t now(void *context)
+{
+	return ((const struct seat *)context)->world->now;
+}
+
+static void reply(void *context, struct request *part, int status, uint64_t value)
+{
+	const struct seat *const seat = context;
+	struct client_request *const request =
+		container_of(part->job.slot, struct client_request, slot);
+	const unsigned bit = 1U << (seat - seat->world->seats);
+
+	require(request->awaited & bit);
+	request->awaited &= ~bit;
+	request->status = request->status ? request->status : status;
+	request->value = value;
+}
+
+static void send(void *context, const struct xseg_request *request, char *data, void *transfer)
+{
+	struct world *const world = ((struct seat *)context)->world;
+
+	require(world->pending_count < ARRAY_SIZE(world->pending));
+	world->pending[world->pending_count++] =
+		(struct pending){ .request = *request, .data = data, .transfer = transfer };
+}
+
+static void wake(void *context)
+{
+	((struct seat *)context)->next_run = 0;
+}
+
+/* What the pool has given back cannot be touched, as with a truncated file. */
+static int resize(void *context, enum pool_part part, uint64_t bytes)
+{
+	struct world *const world = context;
+	char *const base = world->memory.base[part];
+	const uint64_t before = world->memory.bytes[part];
+
+	if (bytes > before && part == POOL_BUCKETS && bytes > world->memory_most)
+		return -ENOSPC;
+	if (bytes < before)
+		require(!madvise(base + bytes, before - bytes, MADV_DONTNEED) &&
+			!mprotect(base + bytes, before - bytes, PROT_NONE));
+	require(!mprotect(base, bytes, PROT_READ | PROT_WRITE));
+	world->memory.bytes[part] = bytes;
+	return 0;
+}
+
+struct world *world_create(uint64_t budget, unsigned shard_count)
+{
+	struct world *const world = xzalloc(sizeof(*world));
+	struct error error;
+
+	urcu_memb_register_thread();
+	world->now = SECOND;
+	world->budget = budget;
+	world->memory_most = ADDRESS_SPACE;
+	world->shard_count = shard_count;
+	world->rules = rules_create();
+	world->memory.resize = resize;
+	world->memory.context = world;
+	CDS_INIT_LIST_HEAD(&world->requests);
+	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++) {
+		world->memory.most[part] = ADDRESS_SPACE;
+		world->memory.base[part] =
+			mmap(NULL, ADDRESS_SPACE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+		require(world->memory.base[part] != MAP_FAILED);
+	}
+	for (unsigned i = 0; i < WORLD_SHARDS; i++)
+		world->seats[i] = (struct seat){ world, xzalloc_aligned(4 * KIB, BUFFER_BYTES), 0 };
+	assert_ok(world_start(world, "home", &error), &error);
+	return world;
+}
+
+void world_kill(struct world *world)
+{
+	if (world->cache)
+		cache_destroy(world->cache, false);
+	world->cache = NULL;
+	world->pending_count = 0;
+}
+
+void world_destroy(struct world *world)
+{
+	struct client_request *request, *next;
+
+	if (world->cache)
+		world_audit(world);
+	world_kill(world);
+	cds_list_for_each_entry_safe(request, next, &world->requests, link)
+		world_release(request);
+	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
+		munmap(world->memory.base[part], ADDRESS_SPACE);
+	for (unsigned i = 0; i < WORLD_SHARDS; i++)
+		free(world->seats[i].buffers);
+	rules_destroy(world->rules);
+	free(world);
+	urcu_memb_unregister_thread();
+}
+
+int world_start(struct world *world, const char *store, struct error *error)
+{
+	static const struct shard_world calls = { now, reply, send, wake };
+	struct cache_setup setup = { .memory = world->memory,
+				     .budget = world->budget,
+				     .store = store,
+				     .store_timeout = WORLD_TIMEOUT,
+				     .rules = rules_copy(world->rules),
+				     .world = &calls,
+				     .shard_count = world->shard_count };
+	struct client_request *request;
+
+	for (unsigned i = 0; i < world->shard_count; i++) {
+		setup.shards[i].context = &world->seats[i];
+		setup.shards[i].buffers = world->seats[i].buffers;
+		setup.shards[i].buffer_bytes = BUFFER_BYTES;
+		world->seats[i].next_run = 0;
+	}
+	if (cache_create(&setup, &world->cache, error))
+		return error_code(error);
+	cds_list_for_each_entry(request, &world->requests, link) {
+		if (request->awaited)
+			world_submit(world, request);
+	}
+	return 0;
+}
+
+void world_configure(struct world *world)
+{
+	cache_configure(world->cache, rules_copy(world->rules), world->budget);
+}
+
+void world_set(struct world *world, const char *flow, const char *settings)
+{
+	char *const text = xstrdup(settings);
+	struct selector selector;
+	struct error error;
+
+	require(!selector_parse(&selector, flow, &error));
+	for (char *rest = text, *value; (value = strsep(&rest, " "));) {
+		const char *const key = strsep(&value, "=");
+
+		assert_ok(rules_set(world->rules, RULE_SAVED, &selector, key, value, &error),
+			  &error);
+	}
+	free(text);
+	world_configure(world);
+}
+
+struct client_request *world_request(struct world *world, const char *flow, enum xseg_op op,
+				     int object, uint64_t offset, uint64_t length)
+{
+	struct client_request *const request = xzalloc_aligned(512, sizeof(*request));
+	struct flow_tag tag;
+	struct error error;
+
+	require(!flow_tag_parse(&tag, flow, &error));
+	request->slot.names = tag.names;
+	request->slot.request = (struct xseg_request){ .op = (uint8_t)op,
+						       .length = (uint32_t)length,
+						       .offset = offset,
+						       .major = tag.major,
+						       .minor = tag.minor,
+						       .store = object >= HOME_OBJECTS,
+						       .object_size = OBJECT_BYTES };
+	if (object >= 0) {
+		request->object = (unsigned)object;
+		xseg_request_name(&request->slot.request, (char[]){ (char)('0' + object), '\0' });
+	}
+	if (xseg_op_has_buffer(op))
+		request->data = xzalloc(length);
+	cds_list_add_tail(&request->link, &world->requests);
+	return request;
+}
+
+struct client_request *world_submit(struct world *world, struct client_request *request)
+{
+	const struct xseg_request *const asked = &request->slot.request;
+	const unsigned shards =
+		asked->name_length && asked->op != XSEG_DROP
+			? 1U << xseg_shard(xseg_object_hash(asked), world->shard_count)
+			: (1U << world->shard_count) - 1;
+
+	request->awaited = shards;
+	for_each_bit(shard, shards) {
+		struct request *const part = &request->parts[shard];
+
+		/* The engine must not count on memory that is zero. */
+		memset(part, 0x5a, sizeof(*part));
+		part->job = (struct xseg_job){ request->data, &request->slot, 1, 0, *asked };
+		shard_submit(cache_shard(world->cache, (unsigned)shard), part);
+		world->seats[shard].next_run = 0;
+	}
+	return request;
+}
+
+void world_release(struct client_request *request)
+{
+	cds_list_del(&request->link);
+	free(request->data);
+	free(request);
+}
+
+void world_run(struct world *world)
+{
+	unsigned rounds = 0;
+
+	for (bool ran = true; ran; require(++rounds < 10000)) {
+		ran = false;
+		for (unsigned i = 0; i < world->shard_count; i++) {
+			struct seat *const seat = &world->seats[i];
+
+			if (seat->next_run > world->now)
+				continue;
+			seat->next_run = NEVER;
+			const uint64_t next = shard_run(cache_shard(world->cache, i));
+
+			seat->next_run = min_u64(seat->next_run, next);
+			ran = true;
+		}
+	}
+}
+
+void world_settle(struct world *world)
+{
+	unsigned answers = 0;
+
+	world_run(world);
+	for (unsigned i = 0; i < world->pending_count;) {
+		if (world->stores[world->pending[i].request.store].stalled) {
+			i++;
+			continue;
+		}
+		store_answer(world, i);
+		world_run(world);
+		require(++answers < 100000);
+	}
+}
+
+void world_pass(struct world *world, uint64_t time)
+{
+	const uint64_t end = world->now + time;
+
+	for (world_settle(world); world->now < end; world_settle(world)) {
+		uint64_t next = end;
+
+		for (unsigned i = 0; i < world->shard_count; i++)
+			next = min_u64(next, world->seats[i].next_run);
+		world->now = next;
+	}
+}

@@ -1,0 +1,109 @@
+/*
+ * A world for the real engine: memory that survives a kill, a clock that moves only when told to,
+ * and a store with a volatile cache whose requests complete only when told to.
+ */
+#ifndef TESTS_UNIT_CACHED_WORLD_H
+#define TESTS_UNIT_CACHED_WORLD_H
+
+#include "cached/cache.h"
+#include "cached/report.h"
+#include "tests/unit/unit.h"
+
+/* Objects are named by their number. Those from HOME_OBJECTS on are in a second store. */
+#define WORLD_OBJECTS 6
+#define HOME_OBJECTS 4
+#define OBJECT_BYTES (2 * XSEG_WINDOW + 32 * KIB)
+#define WORLD_SHARDS 4
+#define WORLD_TIMEOUT (60 * SECOND)
+
+struct copy {
+	char bytes[OBJECT_BYTES];
+	uint64_t size;
+	bool exists;
+};
+
+struct fake_store {
+	uint64_t incarnation;
+	int read_error, write_error, sync_error; /* given to every such request while set */
+	bool stalled;				 /* world_settle() leaves its requests alone */
+	unsigned reads, writes, syncs;
+	uint64_t bytes_read, bytes_written;
+};
+
+/* A request to a store. It takes effect at one moment and is answered at a later one. */
+struct pending {
+	struct xseg_request request;
+	char *data;
+	void *transfer;
+	bool performed;
+	int status;
+	uint64_t value;
+};
+
+struct client_request {
+	struct xseg_slot slot;
+	struct request parts[WORLD_SHARDS];
+	char *data;
+	unsigned object, awaited; /* a bit for each shard that has yet to answer */
+	int status;
+	uint64_t value;
+	struct cds_list_head link;
+};
+
+struct world {
+	struct cache *cache;
+	struct rules *rules;
+	struct pool_memory memory;
+	uint64_t now, budget, memory_most;
+	unsigned shard_count;
+	struct seat {
+		struct world *world;
+		char *buffers;
+		uint64_t next_run;
+	} seats[WORLD_SHARDS];
+
+	struct fake_store stores[2];
+	struct copy current[WORLD_OBJECTS], durable[WORLD_OBJECTS];
+	struct pending pending[WORLD_SHARDS * SHARD_TRANSFERS];
+	unsigned pending_count;
+	struct cds_list_head requests;
+};
+
+struct world *world_create(uint64_t budget, unsigned shard_count);
+void world_destroy(struct world *world);
+
+/* Ends the engine as a kill would. Store requests that have not been performed never are. */
+void world_kill(struct world *world);
+/* Starts it on what the memory holds, and submits the unanswered requests again. */
+int world_start(struct world *world, const char *store, struct error *error);
+
+/* "limit=64K write=through" */
+void world_set(struct world *world, const char *flow, const char *settings);
+/* Puts world->rules and world->budget in force. */
+void world_configure(struct world *world);
+
+/* Makes a request, with a buffer if the operation has one. An `object` of -1 names none. */
+struct client_request *world_request(struct world *world, const char *flow, enum xseg_op op,
+				     int object, uint64_t offset, uint64_t length);
+struct client_request *world_submit(struct world *world, struct client_request *request);
+void world_release(struct client_request *request);
+
+/* Runs the shards that have asked to be run, until none has. */
+void world_run(struct world *world);
+/* Runs and completes store requests until nothing moves, without the clock moving. */
+void world_settle(struct world *world);
+/* Settles again and again while this much time passes. */
+void world_pass(struct world *world, uint64_t time);
+
+/* In store.c. */
+struct fake_store *store_of(struct world *world, unsigned object);
+void store_put(struct world *world, unsigned object, char byte);
+void store_perform(struct world *world, unsigned index);
+void store_answer(struct world *world, unsigned index);
+/* It forgets what was not synced. */
+void store_restart(struct world *world, unsigned store);
+
+/* In audit.c: every counter, list and reference count agrees with the tags. */
+void world_audit(const struct world *world);
+
+#endif
