@@ -61,6 +61,7 @@ static void charge(struct flow_object *payer, int used, int dirty)
 	add_usage(&part->shard->cache->spaces[object->space].usage, used, dirty, objects);
 	counter_add(&part->outpost->clean, (uint64_t)(used - dirty));
 	counter_add(&part->outpost->dirty, (uint64_t)dirty);
+	flow_part_post_unproven(part);
 	if (evictable != payer->entry.evictable) {
 		xcache_set_evictable(&part->objects, &payer->entry, evictable);
 		counter_add(&part->outpost->clean_objects, evictable ? 1 : UINT64_MAX);
@@ -176,6 +177,7 @@ void bucket_touch(const struct flow_object *user, uint32_t page, struct tag tag)
 							  : bucket_payer(part->shard->pool, tag);
 
 		payer->part->evictor.policy->touch(&payer->part->evictor, page);
+		flow_count(payer->part, FLOW_REUSES, 1);
 	}
 }
 

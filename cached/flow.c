@@ -55,7 +55,7 @@ static size_t minor_bytes(const struct cache *cache)
 
 static size_t part_bytes(const struct cache *cache)
 {
-	return sizeof(struct flow_part) + cache->shard_count * sizeof(uint64_t);
+	return sizeof(struct flow_part) + cache->shard_count * sizeof(struct activity);
 }
 
 /* A minor flow is charged for its major flow too, which is right for most. */

@@ -41,6 +41,7 @@ enum flow_counter {
 	FLOW_WRITTEN_BACK_BYTES,
 	FLOW_EVICTIONS,
 	FLOW_WAITING,
+	FLOW_REUSES, /* of buckets, as the eviction policy counts them */
 	FLOW_COUNTER_COUNT
 };
 
@@ -49,7 +50,8 @@ struct outpost {
 	_Alignas(CACHE_LINE) struct flow_part *part; /* the shard's alone; may be NULL */
 	_Atomic uint64_t counters[FLOW_COUNTER_COUNT];
 	_Atomic uint64_t clean, dirty, clean_objects;
-	_Atomic uint32_t asked_buckets, asked_objects;
+	_Atomic uint64_t unproven; /* see evictor_unproven(); may lag behind hits */
+	_Atomic uint32_t asked_buckets, asked_unproven, asked_objects;
 	_Atomic bool asked_to_hurry, mailed;
 };
 
@@ -65,6 +67,11 @@ struct minor_flow {
 	char name[XSEG_MINOR_MAX + 1];
 	struct account account;
 	struct outpost outposts[];
+};
+
+/* In buckets, since the flow began. */
+struct activity {
+	uint64_t traffic, reuses;
 };
 
 struct flow_part {
@@ -87,12 +94,23 @@ struct flow_part {
 	struct cds_list_head link, starved_link, throttled_link; /* in the shard's lists */
 	struct cds_list_head store_queues;
 
-	/* For evening out the shards: see victim.c. */
+	/* For evening out the shards: see balance.c. */
 	uint64_t evictions_since_survey;
-	uint64_t traffic_at_survey[];
+	struct activity at_survey[];
 };
 
-#define for_each_minor(minor, major) cds_list_for_each_entry_rcu(minor, &(major)->minors, link)
+/* NULL after the last. The list's head is no minor flow, and is not aligned like one. */
+static inline struct minor_flow *minor_after(const struct major_flow *major,
+					     const struct cds_list_head *link)
+{
+	struct cds_list_head *const next = __atomic_load_n(&link->next, __ATOMIC_ACQUIRE);
+
+	return next == &major->minors ? NULL : container_of(next, struct minor_flow, link);
+}
+
+#define for_each_minor(minor, major)                                                               \
+	for ((minor) = minor_after(major, &(major)->minors); (minor);                              \
+	     (minor) = minor_after(major, &(minor)->link))
 
 extern const struct xindex_hooks major_flow_hooks;
 
@@ -119,6 +137,12 @@ void flow_part_refresh(struct flow_part *part);
 static inline bool flow_part_is_scratch(const struct flow_part *part)
 {
 	return part->terms.write == WRITE_ONLY;
+}
+
+static inline void flow_part_post_unproven(const struct flow_part *part)
+{
+	atomic_store_explicit(&part->outpost->unproven, evictor_unproven(&part->evictor),
+			      memory_order_relaxed);
 }
 
 static inline void flow_count(const struct flow_part *part, enum flow_counter counter,

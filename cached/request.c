@@ -18,6 +18,11 @@ static void run_step(struct xwork *work)
 	struct request *const request = request_of(work);
 	struct flow_object *const flow_object = request->flow_object;
 
+	if (unlikely(request->wait != WAIT_NONE ? xseg_withdrawn(request->job.slot)
+						: request->job.request.withdrawn)) {
+		request_finish(request, -ECANCELED, 0);
+		return;
+	}
 	if (unlikely(flow_object->expires <= request->shard->now))
 		expiry_enforce(flow_object);
 	/* 7. Only here are the object's buckets read, claimed and changed. */
@@ -227,7 +232,14 @@ static bool has_timed_out(const struct request *request, unsigned port)
 	return false;
 }
 
+static bool is_withdrawn(const struct request *request, unsigned port)
+{
+	(void)port;
+	return request->job.slot && xseg_withdrawn(request->job.slot);
+}
+
 void requests_expire(struct shard *shard)
 {
+	fail_waiting(shard, is_withdrawn, 0, -ECANCELED);
 	fail_waiting(shard, has_timed_out, 0, -ETIMEDOUT);
 }

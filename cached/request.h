@@ -50,7 +50,7 @@ void request_resume(struct request *request);
 /* `queue` may be NULL. */
 void request_wait(struct request *request, enum wait_reason reason, struct xwaitq *queue);
 void request_finish(struct request *request, int status, uint64_t value);
-/* Fails the requests that have waited too long for a store. */
+/* Fails the requests that have been withdrawn, or have waited too long for a store. */
 void requests_expire(struct shard *shard);
 
 /* Whether the flow's policy and the request's flags let it add data to the cache. */

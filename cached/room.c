@@ -1,6 +1,7 @@
 #include "cached/room.h"
 
 #include "cached/expiry.h"
+#include "cached/reserves.h"
 
 enum {
 	/* Evictions or moves at a stretch, so that a lowered limit does not stall the shard. */
@@ -137,6 +138,10 @@ enum room room_to_dirty(const struct request *request, uint32_t buckets,
 	if ((!from || from->part->minor->major != major) &&
 	    major->account.usage.dirty + buckets > terms->resource.dirty_limit)
 		return victim_hurry_major(part->shard, major, part);
+	const enum room room = reserves_allow_dirty(part, from ? 0 : buckets);
+
+	if (room != ROOM_MADE)
+		return room;
 	/* There may be room, but others have waited longer for it. */
 	if (!xwaitq_empty(&part->room_waiters) && !request->has_turn && terms->full == FULL_WAIT)
 		return ROOM_SOON;

@@ -76,6 +76,8 @@ struct shard {
 	struct channels channels;
 	struct ranking rankings[ANY_SPACE + 1];
 	uint32_t outlier_cursor;
+	/* Dirty buckets within their own reservations, and until when that figure is trusted. */
+	uint64_t sheltered, sheltered_until;
 
 	_Alignas(CACHE_LINE) _Atomic bool nudged;
 	struct mailbox mailbox;

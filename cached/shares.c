@@ -120,7 +120,8 @@ enum room victim_in_major(struct shard *shard, struct major_flow *major, unsigne
 	if (own)
 		room = try_next(shard, needy->minor, spoil, needy, room);
 	/* A class that can wait for its own write-back does not take from a smaller one. */
-	if (!own || needy->minor->scratch || !needy->minor->account.usage.dirty)
+	if (!own || needy->minor->scratch || needy->terms.full == FULL_FAIL ||
+	    !needy->minor->account.usage.dirty)
 		room = try_next(shard, highest_minor(major, space, true), spoil, needy, room);
 	return room;
 }

@@ -43,21 +43,12 @@ static void separate_levels(struct terms *terms, const struct resolution *minor,
 		terms->own.reserve = 0;
 }
 
-static void adjust_dirty_bounds(struct terms *terms, const struct edition *edition,
-				const struct resolution *minor)
+static void adjust_dirty_bounds(struct terms *terms, const struct resolution *minor)
 {
-	const uint64_t own_reserve = max_u64(terms->own.reserve, terms->resource.reserve);
-	const uint64_t others_reserve = excess(edition->reserved, own_reserve);
-
 	/* Scratch data is all dirty, and a limit on it means just what it says. */
 	if (terms->write == WRITE_ONLY && !minor->sources[POLICY_DIRTY_LIMIT] &&
 	    min_u64(terms->own.limit, terms->resource.limit) != POLICY_NONE)
 		terms->own.dirty_limit = POLICY_NONE;
-	/* Others' reservations can be borrowed only by data that can be given back at once. */
-	if (others_reserve)
-		terms->own.dirty_limit =
-			min_u64(terms->own.dirty_limit,
-				max_u64(excess(edition->budget, others_reserve) / BUCKET_BYTES, 1));
 	if (terms->write != WRITE_BACK)
 		terms->own.dirty_threshold = 0;
 }
@@ -91,7 +82,7 @@ void terms_resolve(const struct edition *edition, const char *resource, const ch
 	set_bounds(&terms->own, &own.policy, edition->budget, min_u64(terms->resource.limit, room));
 	terms->hold = min_u64(terms->own.limit, min_u64(terms->resource.limit, room));
 	separate_levels(terms, &own, &shared);
-	adjust_dirty_bounds(terms, edition, &own);
+	adjust_dirty_bounds(terms, &own);
 	/* The volume peer's few requests should not queue behind the tenant's. */
 	terms->throttled = space != XSEG_MAPS &&
 			   (terms->own.iops & terms->own.bandwidth & terms->resource.iops &

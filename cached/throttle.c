@@ -81,7 +81,8 @@ void throttles_release(struct shard *shard)
 		cds_list_del_init(&part->throttled_link);
 		if (!first)
 			continue;
-		const bool passes = try_to_pass(part, request_of(first));
+		const bool passes = xseg_withdrawn(request_of(first)->job.slot) ||
+				    try_to_pass(part, request_of(first));
 
 		cds_list_add_tail(&part->throttled_link, passes ? &shard->throttled : &stuck);
 		if (passes) {

@@ -7,17 +7,10 @@
 
 #include <stdlib.h>
 
+#include "cached/balance.h"
 #include "cached/writeback.h"
 
-enum {
-	/* Asked of another shard at once: enough for a few fetches. */
-	ASK_BUCKETS = 4 * WINDOW_BUCKETS,
-	/* A shard whose buckets are used this many times less than another's gives up a part. */
-	COLDER = 2,
-	SURRENDER_DIVISOR = 4,
-};
-
-static void mail(struct shard *to, struct minor_flow *minor)
+void victim_mail(struct shard *to, struct minor_flow *minor)
 {
 	struct mailbox *const mailbox = &to->mailbox;
 
@@ -30,44 +23,7 @@ static void mail(struct shard *to, struct minor_flow *minor)
 	shard_nudge(to);
 }
 
-static uint64_t traffic_of(const struct outpost *outpost)
-{
-	return (outpost->counters[FLOW_READ_BYTES] + outpost->counters[FLOW_WRITTEN_BYTES]) /
-	       BUCKET_BYTES;
-}
-
-/*
- * Left alone, each shard would keep for ever the part of the flow's memory that it first got. So
- * once a shard has evicted half as much as the flow holds, it compares the use that each shard's
- * buckets have seen meanwhile, and takes from those whose buckets lie idle.
- */
-static void survey_shards(struct flow_part *part)
-{
-	const struct cache *const cache = part->shard->cache;
-	struct minor_flow *const minor = part->minor;
-	double heat[XSEG_WORKERS_MAX] = { 0 };
-
-	if (++part->evictions_since_survey < minor->account.usage.used / 2 + WINDOW_BUCKETS)
-		return;
-	part->evictions_since_survey = 0;
-	for (unsigned i = 0; i < cache->shard_count; i++) {
-		const struct outpost *const outpost = &minor->outposts[i];
-		const uint64_t traffic = traffic_of(outpost);
-
-		heat[i] = (double)(traffic - part->traffic_at_survey[i]) /
-			  (double)(outpost->clean + outpost->dirty + 1);
-		part->traffic_at_survey[i] = traffic;
-	}
-	for (unsigned i = 0; i < cache->shard_count; i++) {
-		if (heat[i] * COLDER < heat[part->shard->number] && minor->outposts[i].clean) {
-			minor->outposts[i].asked_buckets =
-				(uint32_t)(minor->outposts[i].clean / SURRENDER_DIVISOR + 1);
-			mail(cache->shards[i], minor);
-		}
-	}
-}
-
-static bool evict_bucket(struct flow_part *part)
+static bool evict_bucket(struct flow_part *part, bool unproven_only)
 {
 	struct evictor *const evictor = &part->evictor;
 
@@ -77,6 +33,8 @@ static bool evict_bucket(struct flow_part *part)
 	const struct tag tag = pool_tag(evictor->pool, page);
 	struct object *const object = bucket_payer(evictor->pool, tag)->object;
 
+	if (unproven_only && pool_descriptor(evictor->pool, page)->queue)
+		return false;
 	if (evictor->policy->evicted)
 		evictor->policy->evicted(evictor, page, bucket_key(object, tag.number));
 	bucket_free(object, page);
@@ -113,12 +71,14 @@ static bool ask_another_shard(const struct shard *shard, struct minor_flow *mino
 	}
 	if (!most)
 		return false;
+	if (spoil == SPOIL_BUCKET && balance_ask_unproven(shard, minor, 0))
+		return true;
 	if (spoil == SPOIL_BUCKET)
 		minor->outposts[richest].asked_buckets =
-			(uint32_t)min_u64(most / 2 + 1, ASK_BUCKETS);
+			(uint32_t)min_u64(most / 8 + 1, ASK_BUCKETS);
 	else
 		minor->outposts[richest].asked_objects = 1;
-	mail(cache->shards[richest], minor);
+	victim_mail(cache->shards[richest], minor);
 	return true;
 }
 
@@ -138,7 +98,7 @@ enum room victim_hurry_minor(struct shard *shard, struct minor_flow *minor,
 		 */
 		if (i != shard->number && outpost->dirty &&
 		    !atomic_exchange(&outpost->asked_to_hurry, true))
-			mail(shard->cache->shards[i], minor);
+			victim_mail(shard->cache->shards[i], minor);
 	}
 	return needy && needy->minor->major == minor->major ? ROOM_AFTER_OWN_WRITEBACK
 							    : ROOM_AFTER_OTHERS_WRITEBACK;
@@ -162,9 +122,10 @@ enum room victim_in_minor(struct shard *shard, struct minor_flow *minor, enum sp
 
 	if (part && spoil == SPOIL_OBJECT && evict_object(part))
 		return ROOM_MADE;
-	if (part && spoil == SPOIL_BUCKET && evict_bucket(part)) {
-		if (shard->cache->shard_count > 1)
-			survey_shards(part);
+	if (part && spoil == SPOIL_BUCKET && part->evictor.count) {
+		if (shard->cache->shard_count > 1 && !balance_shards(part))
+			return ROOM_SOON;
+		evict_bucket(part, false);
 		return ROOM_MADE;
 	}
 	return ask_another_shard(shard, minor, spoil) ? ROOM_SOON
@@ -177,6 +138,7 @@ static void answer(struct outpost *outpost)
 
 	outpost->mailed = false;
 	uint32_t buckets = atomic_exchange(&outpost->asked_buckets, 0);
+	uint32_t unproven = atomic_exchange(&outpost->asked_unproven, 0);
 	const uint32_t objects = atomic_exchange(&outpost->asked_objects, 0);
 
 	if (!part) {
@@ -185,10 +147,15 @@ static void answer(struct outpost *outpost)
 	}
 	if (outpost->asked_to_hurry)
 		writeback_hurry(part);
-	while (buckets-- && evict_bucket(part))
+	while (unproven-- && evict_bucket(part, true))
+		;
+	while (buckets-- && evict_bucket(part, false))
 		;
 	if (objects)
 		evict_object(part);
+	/* Even if nothing was freed, the asker must look again. */
+	flow_part_post_unproven(part);
+	part->shard->room_changed = true;
 }
 
 void victim_read_mail(struct shard *shard)

@@ -35,6 +35,11 @@ enum room victim_hurry_minor(struct shard *shard, struct minor_flow *minor,
 enum room victim_hurry_major(struct shard *shard, struct major_flow *major,
 			     const struct flow_part *needy);
 
+/* Buckets asked of another shard at once, at most: enough for a few fetches. */
+#define ASK_BUCKETS (4 * WINDOW_BUCKETS)
+
+/* Tells a shard that something has been asked at its outpost of the flow. */
+void victim_mail(struct shard *to, struct minor_flow *minor);
 /* Does what other shards have asked for. */
 void victim_read_mail(struct shard *shard);
 

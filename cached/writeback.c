@@ -23,6 +23,12 @@ static void add_scheduled(const struct flow_part *part, uint64_t buckets)
 	part->minor->major->account.scheduled += buckets;
 }
 
+static void make_urgent(struct flow_part *part)
+{
+	part->shard->channels.changed |= part->urgent_until <= part->shard->now;
+	part->urgent_until = part->shard->now + URGENT_FOR;
+}
+
 static uint64_t due_time(const struct flow_part *part, const struct mark *mark)
 {
 	return mark->time + part->terms.dirty_age - part->terms.dirty_age / AGE_LEAD_DIVISOR;
@@ -115,8 +121,7 @@ void writeback_hurry(struct flow_part *part)
 {
 	const struct account *const account = &part->minor->account;
 
-	part->urgent_until = part->shard->now + URGENT_FOR;
-	part->shard->channels.changed = true;
+	make_urgent(part);
 	for (struct mark *mark; (cds_list_empty(&part->due) ||
 				 account->scheduled <= account->usage.dirty / HURRY_DIVISOR) &&
 				(mark = first_mark(&part->young));)
@@ -165,7 +170,7 @@ bool writeback_settled(struct flow_part *part, uint64_t generation)
 
 	if (!oldest || oldest->generation > generation)
 		return true;
-	part->urgent_until = part->shard->now + URGENT_FOR;
+	make_urgent(part);
 	return false;
 }
 
@@ -193,7 +198,7 @@ bool writeback_await(struct request *request)
 	if (durable)
 		return true;
 	object->pass->awaited = true;
-	object->pass->errand.flow_object->part->urgent_until = request->shard->now + URGENT_FOR;
+	make_urgent(object->pass->errand.flow_object->part);
 	request_wait(request, WAIT_DURABLE, &object->waiters);
 	return false;
 }

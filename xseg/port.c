@@ -186,6 +186,18 @@ void xseg_port_publish(struct xseg_port *port)
 	port->unpublished = 0;
 }
 
+void xseg_port_withdraw(struct xseg_port *port, xseg_reply_fn *reply,
+			bool (*chosen)(const void *context, const void *argument),
+			const void *argument)
+{
+	for (uint32_t slot = 0; slot < port->geometry.depth; slot++) {
+		const struct ticket *const ticket = &port->tickets[slot];
+
+		if (ticket->awaited && ticket->reply == reply && chosen(ticket->context, argument))
+			xseg_withdraw(&port->slots[slot]);
+	}
+}
+
 static void deliver(struct xseg_port *port, uint32_t slot, uint64_t value)
 {
 	const struct ticket ticket = port->tickets[slot];

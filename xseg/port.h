@@ -39,6 +39,11 @@ struct xseg_slot *xseg_port_take(struct xseg_port *port, xseg_reply_fn *reply, v
 void xseg_port_submit(struct xseg_port *port, struct xseg_slot *slot, uint32_t endpoints);
 void xseg_port_publish(struct xseg_port *port);
 
+/* Withdraws each request that is out with this reply function, and whose context `chosen` picks. */
+void xseg_port_withdraw(struct xseg_port *port, xseg_reply_fn *reply,
+			bool (*chosen)(const void *context, const void *argument),
+			const void *argument);
+
 /* Delivers the replies that have come and publishes what they submit. Returns how many. */
 unsigned xseg_port_reap(struct xseg_port *port);
 

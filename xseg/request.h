@@ -75,7 +75,7 @@ struct xseg_request {
 	uint8_t space;
 	uint16_t flags;
 	uint16_t name_length;
-	uint16_t unused;
+	uint16_t withdrawn; /* see xseg_withdraw() */
 	uint32_t length;
 	uint32_t buffer; /* offset in the port's buffers */
 	uint64_t offset;
@@ -94,7 +94,7 @@ struct xseg_flow_names {
 	char minor[XSEG_MINOR_MAX + 1];
 };
 
-/* A request in the segment. It stays in place, unchanged, until it has been answered. */
+/* A request in the segment. It stays in place until it has been answered. */
 struct xseg_slot {
 	_Alignas(512) struct xseg_request request;
 	struct xseg_flow_names names;
@@ -111,6 +111,20 @@ uint64_t xseg_flow_id(const char *name);
 
 /* Letters, digits and "._-@", starting with a letter, a digit or '_'. Volumes are named so too. */
 bool xseg_flow_name_valid(const char *name, size_t longest);
+
+/*
+ * The one change that a client may make to a request that is out. A worker then fails it with
+ * -ECANCELED rather than let it wait on, so it takes no effect after a later request does.
+ */
+static inline void xseg_withdraw(struct xseg_slot *slot)
+{
+	__atomic_store_n(&slot->request.withdrawn, 1, __ATOMIC_RELEASE);
+}
+
+static inline bool xseg_withdrawn(const struct xseg_slot *slot)
+{
+	return __atomic_load_n(&slot->request.withdrawn, __ATOMIC_ACQUIRE);
+}
 
 /* Sets the name. Returns false if it is too long. */
 bool xseg_request_name(struct xseg_request *request, const char *name);

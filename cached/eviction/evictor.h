@@ -48,6 +48,12 @@ static inline struct bucket_list *evictor_queue_of(const struct evictor *evictor
 	return &evictor->queues[pool_descriptor(evictor->pool, page)->queue];
 }
 
+/* How many are in the coldest queue, where buckets that have not shown their worth are. */
+static inline uint32_t evictor_unproven(const struct evictor *evictor)
+{
+	return evictor->queues[0].count;
+}
+
 /* For policies: sends a bucket to the warm end of a queue. */
 void evictor_move(struct evictor *evictor, uint32_t page, unsigned queue);
 /* For policies: the oldest bucket of the coldest queue that has one. */

@@ -39,6 +39,7 @@ struct session {
 	struct share share;
 	enum session_phase phase;
 	bool finishing;		     /* takes no further option or request */
+	bool withdrawn;		     /* the client has gone, and `cached` has been told */
 	bool structured, allocation; /* what was negotiated */
 
 	unsigned commands;

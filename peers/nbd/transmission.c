@@ -234,9 +234,20 @@ enum session_state transmission_step(struct session *session)
 	return piece ? submit(session, piece) : SESSION_STARVED;
 }
 
+static bool belongs_to(const void *piece, const void *share)
+{
+	return ((const struct piece *)piece)->share == share;
+}
+
 void transmission_abandon(struct session *session)
 {
 	struct command *const command = session->current;
+
+	/* A write that waits in `cached` could land on top of those of the client's successor. */
+	if (session->commands && !session->withdrawn)
+		xseg_port_withdraw(session->share.supply->client.port, replies_take_answer,
+				   belongs_to, &session->share);
+	session->withdrawn = true;
 
 	if (session->incoming)
 		piece_give(session->incoming);

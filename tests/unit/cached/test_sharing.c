@@ -190,6 +190,20 @@ START_TEST(a_throttle_covers_its_classes_together_and_lifts_at_once)
 }
 END_TEST
 
+START_TEST(a_withdrawn_write_never_lands)
+{
+	world_set(world, "a", _i ? "iops=1" : "limit=4K");
+	start_write("a", 1, 0, 4096, 'x');
+	struct client_request *const late = start_write("a", 0, 0, 4096, 'y');
+
+	xseg_withdraw(&late->slot);
+	start_write("b", 0, 0, 4096, 'z');
+	world_pass(world, 60 * SECOND);
+	ck_assert_int_eq(finish(late), -ECANCELED);
+	ck_assert(holds(world->durable[0].bytes, 4096, 'z'));
+}
+END_TEST
+
 START_TEST(data_expires)
 {
 	struct client_request *const brief = world_request(world, "b", XSEG_READ, 1, 0, 4096);
@@ -219,5 +233,6 @@ UNIT_CASE(sharing)
 	tcase_add_test(tests, reads_go_ahead_of_background_writeback_but_not_of_a_flush);
 	tcase_add_test(tests, flows_share_a_store_by_weight);
 	tcase_add_loop_test(tests, a_throttle_covers_its_classes_together_and_lifts_at_once, 0, 2);
+	tcase_add_loop_test(tests, a_withdrawn_write_never_lands, 0, 2);
 	tcase_add_test(tests, data_expires);
 }

@@ -95,13 +95,11 @@ void world_kill(struct world *world)
 
 void world_destroy(struct world *world)
 {
-	struct client_request *request, *next;
-
 	if (world->cache)
 		world_audit(world);
 	world_kill(world);
-	cds_list_for_each_entry_safe(request, next, &world->requests, link)
-		world_release(request);
+	while (!cds_list_empty(&world->requests))
+		world_release(cds_list_entry(world->requests.next, struct client_request, link));
 	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
 		munmap(world->memory.base[part], ADDRESS_SPACE);
 	for (unsigned i = 0; i < WORLD_SHARDS; i++)
@@ -121,7 +119,6 @@ int world_start(struct world *world, const char *store, struct error *error)
 				     .rules = rules_copy(world->rules),
 				     .world = &calls,
 				     .shard_count = world->shard_count };
-	struct client_request *request;
 
 	for (unsigned i = 0; i < world->shard_count; i++) {
 		setup.shards[i].context = &world->seats[i];
@@ -131,7 +128,11 @@ int world_start(struct world *world, const char *store, struct error *error)
 	}
 	if (cache_create(&setup, &world->cache, error))
 		return error_code(error);
-	cds_list_for_each_entry(request, &world->requests, link) {
+	for (struct cds_list_head *link = world->requests.next; link != &world->requests;
+	     link = link->next) {
+		struct client_request *const request =
+			cds_list_entry(link, struct client_request, link);
+
 		if (request->awaited)
 			world_submit(world, request);
 	}
