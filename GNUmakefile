@@ -1,6 +1,7 @@
 # make                  the command, the peers, libflowcache and the example, in build/
 # make check            all tests; installs the packages that it lacks
 # make demo             a slow disk with and without a warm cache
+# make bench-flows      what flows cost, and how well they are kept apart
 # make lint             formatting and static analysis
 # make format           rewrites the C code in the project's format
 #
@@ -41,7 +42,7 @@ TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/c
 
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
 
-.PHONY: all libraries check check-unit check-e2e test-programs demo format clean
+.PHONY: all libraries check check-unit check-e2e test-programs demo bench-flows format clean
 .DELETE_ON_ERROR:
 .SECONDARY:
 .SECONDEXPANSION:
@@ -85,13 +86,17 @@ WITH_LIBRARY := -L$(BUILD)/lib -lflowcache -Wl,-rpath,'$$ORIGIN/../lib'
 $(EXAMPLE): $(BUILD)/obj/tools/example.o $(LIBRARY)
 	$(call link,$(WITH_LIBRARY))
 
+HITS := $(BUILD)/benchmarks/hits
+$(HITS): $(BUILD)/obj/tools/benchmarks/hits.o $(LIBRARY)
+	$(call link,$(WITH_LIBRARY))
+
 $(TEST_CLIENTS): $(BUILD)/tests/%: $(BUILD)/obj/tests/clients/%.o $(LIBRARY)
 	$(call link,$(WITH_LIBRARY))
 
 $(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/$$*/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS) $(shell $(PKG_CONFIG) --libs check))
 
-test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS)
+test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS)
 
 # The packages come first, in a make of their own, because the build asks pkg-config about them.
 check:
@@ -110,6 +115,11 @@ demo:
 	@tools/packages build demo
 	@$(MAKE) --no-print-directory -j$(JOBS) all
 	@tools/demo $(COMMAND)
+
+bench-flows:
+	@tools/packages build demo
+	@$(MAKE) --no-print-directory -j$(JOBS) all $(HITS)
+	@tools/benchmarks/flows $(COMMAND) $(HITS)
 
 format:
 	clang-format -i $(C_FILES)

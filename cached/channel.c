@@ -368,6 +368,9 @@ void channels_dispatch(struct shard *shard)
 	struct channel *channel, *next;
 
 	channels->changed = false;
+	/* So that no store is always first to the buffers that come free. */
+	if (channels->active.next != channels->active.prev)
+		cds_list_move(channels->active.next, channels->active.prev);
 	cds_list_for_each_entry_safe(channel, next, &channels->active, link) {
 		for (unsigned traffic = 0; traffic < TRAFFIC_COUNT; traffic++)
 			serve_lane(shard, &channel->lanes[traffic]);
@@ -377,11 +380,6 @@ void channels_dispatch(struct shard *shard)
 			free(channel);
 		}
 	}
-	/* So that no store is always first to the buffers that come free. */
-	if (!cds_list_empty(&channels->active))
-		cds_list_move(channels->active.next, channels->active.prev == channels->active.next
-							     ? &channels->active
-							     : channels->active.prev);
 }
 
 static void note_health(struct shard *shard, struct channel *channel, int status)

@@ -244,7 +244,10 @@ static void land(struct fill *fill, const struct transfer *transfer, uint64_t pr
 	for_each_bit(bit, fill->keep & fill->buckets) {
 		const uint32_t number = fill->window * WINDOW_BUCKETS + (uint32_t)bit;
 
-		if (bucket_find(object, number) == NO_PAGE && fill_offers(object, number, &data) &&
+		if (bucket_find(object, number) != NO_PAGE || !fill_offers(object, number, &data))
+			continue;
+		/* A volume's hole will be read in its turn, but a library object just ends. */
+		if ((!data && object->space == XSEG_OBJECTS) ||
 		    fill_install(flow_object, number, data) == NO_PAGE)
 			break;
 	}

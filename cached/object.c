@@ -170,11 +170,9 @@ void flow_objects_reap(struct shard *shard)
 {
 	const uint64_t most = min_u64(
 		shard->pool->budget / BUDGET_PER_IDLE / shard->cache->shard_count + 8, IDLE_MOST);
+	struct flow_object *oldest, *next;
 
-	while (shard->idle_count) {
-		struct flow_object *const oldest =
-			cds_list_entry(shard->idle.next, struct flow_object, idle_link);
-
+	cds_list_for_each_entry_safe(oldest, next, &shard->idle, idle_link) {
 		if (!oldest->dropped && shard->idle_count <= most &&
 		    shard->now - oldest->idle_since < LINGER)
 			return;

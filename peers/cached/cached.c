@@ -61,8 +61,10 @@ static int choose_budget(const struct peer_host *host, uint64_t *budget, struct 
 	*budget = board->memory;
 	if (*budget)
 		return 0;
-	*budget = settings_memory(host->settings);
-	if (settings_check_memory(*budget, memory_held(host->instance), error) ||
+	const uint64_t held = memory_held(host->instance);
+
+	*budget = host->settings->memory ? host->settings->memory : settings_default_memory(held);
+	if (settings_check_memory(*budget, held, error) ||
 	    rules_check(host->settings->rules, *budget, NULL, 0, error))
 		return error_code(error);
 	return 0;

@@ -5,6 +5,7 @@
  *   policies     what `flow set` saved
  *   attached/    a record for each attached image
  *   store/       the default store
+ *   stores/      which locations have been formatted as stores
  *   run/         locks and wake-up pipes
  *   nbd.sock     flowcache.log
  */

@@ -122,6 +122,19 @@ START_TEST(readahead_fetches_each_bucket_once_and_early)
 }
 END_TEST
 
+START_TEST(nothing_is_cached_ahead_of_the_end_of_a_library_object)
+{
+	struct client_request *const read =
+		world_request(world, "a", XSEG_READ, 0, OBJECT_BYTES - 8192, 4096);
+
+	read->slot.request.space = XSEG_OBJECTS;
+	read->slot.request.object_size = 0;
+	read->slot.request.run_kib = 512;
+	ck_assert_int_eq(finish(world_submit(world, read)), 0);
+	ck_assert_uint_eq(report_of("a").usage.used, 8192);
+}
+END_TEST
+
 START_TEST(malformed_requests_are_refused)
 {
 	struct client_request *const misnamed = world_request(world, "a", XSEG_READ, 0, 0, 512);
@@ -186,6 +199,7 @@ UNIT_CASE(reads)
 	tcase_add_test(tests, readahead_fetches_each_bucket_once_and_early);
 	tcase_add_test(tests, a_stream_of_direct_writes_does_not_starve_a_read);
 	tcase_add_test(tests, dirty_data_is_a_hit_under_a_stalled_zeroing);
+	tcase_add_test(tests, nothing_is_cached_ahead_of_the_end_of_a_library_object);
 	tcase_add_test(tests, malformed_requests_are_refused);
 	tcase_add_test(tests, a_flow_that_holds_nothing_disappears);
 }
