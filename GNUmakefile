@@ -122,7 +122,7 @@ bench-flows:
 	@tools/benchmarks/flows $(COMMAND) $(HITS)
 
 format:
-	clang-format -i $(C_FILES)
+	@clang-format -i $(C_FILES)
 
 clean:
 	rm -rf $(BUILD)

@@ -5,8 +5,8 @@
  *
  *   - Unproven buckets, wherever they are, go before a shard's proven ones.
  *   - Once a shard has evicted half as much as the flow holds, it compares what each shard's
- * buckets have done meanwhile. Less traffic costs a shard unproven buckets; only less reuse costs
- * it proven ones.
+ *     buckets have done meanwhile. Less traffic costs a shard unproven buckets. Only less reuse,
+ *     or long idleness, costs it proven ones.
  */
 #include "cached/balance.h"
 
@@ -22,6 +22,9 @@ enum {
 	/* A shard whose buckets do this many times less than another's gives up a part of them. */
 	COLDER = 2,
 	SURRENDER_DIVISOR = 4,
+	/* A scan moves on to other shards. What misses in one for this long is a loop that is
+	 * cramped. */
+	IDLE_SURVEYS = 24,
 };
 
 bool balance_ask_unproven(const struct shard *shard, struct minor_flow *minor, double own_share)
@@ -55,14 +58,16 @@ static void survey(struct flow_part *part)
 
 	for (unsigned i = 0; i < cache->shard_count; i++) {
 		const struct outpost *const outpost = &minor->outposts[i];
-		const struct activity now = { (outpost->counters[FLOW_READ_BYTES] +
-					       outpost->counters[FLOW_WRITTEN_BYTES]) /
-						      BUCKET_BYTES,
-					      outpost->counters[FLOW_REUSES] };
+		struct activity now = { (outpost->counters[FLOW_READ_BYTES] +
+					 outpost->counters[FLOW_WRITTEN_BYTES]) /
+						BUCKET_BYTES,
+					outpost->counters[FLOW_REUSES], 0 };
 		const double held = (double)(outpost->clean + outpost->dirty + 1);
 
 		traffic[i] = (double)(now.traffic - part->at_survey[i].traffic) / held;
 		reuse[i] = (double)(now.reuses - part->at_survey[i].reuses) / held;
+		if (now.traffic == part->at_survey[i].traffic)
+			now.idle_surveys = part->at_survey[i].idle_surveys + 1;
 		part->at_survey[i] = now;
 	}
 	for (unsigned i = 0; i < cache->shard_count; i++) {
@@ -71,7 +76,8 @@ static void survey(struct flow_part *part)
 
 		if (!surrender || traffic[i] * COLDER >= traffic[part->shard->number])
 			continue;
-		if (reuse[i] * COLDER < reuse[part->shard->number])
+		if (reuse[i] * COLDER < reuse[part->shard->number] ||
+		    part->at_survey[i].idle_surveys > IDLE_SURVEYS)
 			outpost->asked_buckets = surrender;
 		else
 			outpost->asked_unproven = surrender;

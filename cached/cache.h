@@ -66,6 +66,9 @@ void cache_configure(struct cache *cache, struct rules *rules, uint64_t budget);
 
 struct shard *cache_shard(const struct cache *cache, unsigned number);
 
+/* Optional, and changes nothing: these requests are about to be submitted. */
+void shard_foresee(const struct shard *shard, struct xseg_job *const *jobs, unsigned count);
+
 /* The caller fills in request->job. The reply may come before this returns. */
 void shard_submit(struct shard *shard, struct request *request);
 void shard_complete(void *transfer, int status, uint64_t value);

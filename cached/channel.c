@@ -130,7 +130,7 @@ static struct store_queue *find_queue(const struct flow_object *flow_object, enu
 
 	cds_list_for_each_entry(queue, &flow_object->part->store_queues, part_link) {
 		if (queue->traffic == traffic &&
-		    queue->channel->store == object_store(flow_object->object))
+		    queue->channel->store == flow_object->object->store)
 			return queue;
 	}
 	return NULL;
@@ -167,7 +167,7 @@ void errand_queue(struct errand *errand)
 	if (!queue) {
 		queue = xzalloc(sizeof(*queue));
 		queue->part = part;
-		queue->channel = get_channel(channels, object_store(errand->flow_object->object));
+		queue->channel = get_channel(channels, errand->flow_object->object->store);
 		queue->traffic = traffic;
 		CDS_INIT_LIST_HEAD(&queue->errands);
 		cds_list_add(&queue->channel_link, &queue->channel->lanes[traffic].queues);

@@ -253,7 +253,7 @@ static void done(struct errand *errand, const struct transfer *transfer, int sta
 	else if ((direct->sent += transfer->request.length) < direct->length)
 		errand_queue(errand);
 	else
-		channel_sync(object->shard, object_store(object), &direct->sync, true);
+		channel_sync(object->shard, object->store, &direct->sync, true);
 }
 
 static void synced(struct sync_wait *wait, int status, uint64_t incarnation)

@@ -143,6 +143,8 @@ static struct flow_part *create_part(struct shard *shard, struct minor_flow *min
 	struct flow_part *const part = xzalloc(part_bytes(shard->cache));
 	struct eviction_choice eviction;
 
+	part->major_id = minor->major->entry.key.number;
+	part->minor_id = minor->id;
 	part->minor = minor;
 	part->outpost = &minor->outposts[shard->number];
 	part->outpost->part = part;

@@ -36,12 +36,12 @@ enum flow_counter {
 	FLOW_HITS,
 	FLOW_MISSES,
 	FLOW_READ_BYTES,
+	FLOW_REUSES, /* of buckets, as the eviction policy counts them */
 	FLOW_WRITTEN_BYTES,
 	FLOW_FETCHED_BYTES,
 	FLOW_WRITTEN_BACK_BYTES,
 	FLOW_EVICTIONS,
 	FLOW_WAITING,
-	FLOW_REUSES, /* of buckets, as the eviction policy counts them */
 	FLOW_COUNTER_COUNT
 };
 
@@ -72,16 +72,19 @@ struct minor_flow {
 /* In buckets, since the flow began. */
 struct activity {
 	uint64_t traffic, reuses;
+	uint64_t idle_surveys; /* in a row that have found no traffic at all */
 };
 
 struct flow_part {
-	struct minor_flow *minor;
+	/* What a hit reads comes first. */
+	uint64_t major_id, minor_id;
 	struct outpost *outpost;
 	struct shard *shard;
-	struct xcache objects; /* evictable if they pay for buckets, none of them dirty */
-	uint32_t last_page;    /* the bucket used last */
+	struct minor_flow *minor;
+	uint32_t last_page; /* the bucket used last */
 	struct terms terms;
 	struct evictor evictor;
+	struct xcache objects; /* evictable if they pay for buckets, none of them dirty */
 
 	/* Marks of dirty data, oldest first: those whose write-back is due, and then the rest. */
 	struct cds_list_head due, young;

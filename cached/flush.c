@@ -91,7 +91,7 @@ static bool forget_part(struct request *request, struct flow_part *part)
 
 static bool is_named_by(const struct object *object, const struct xseg_request *asked)
 {
-	return object_store(object) == asked->store && object->space == asked->space &&
+	return object->store == asked->store && object->space == asked->space &&
 	       !strncmp(object->name, asked->name, asked->name_length);
 }
 
@@ -110,7 +110,7 @@ static void abandon_object(struct xcache_entry *entry, void *argument)
 	size_forget(object);
 	dismiss(flow_object);
 	/* The home store's objects are deleted next, and no write may bring one back. */
-	if (object_store(object) == XSEG_HOME_STORE &&
+	if (object->store == XSEG_HOME_STORE &&
 	    ((object->pass && object->pass->out) || !cds_list_empty(&object->directs)))
 		request->missing++;
 }

@@ -29,7 +29,9 @@ static struct xindex_entry *create_object(const struct xindex_key *key, void *ar
 	CDS_INIT_LIST_HEAD(&object->fills);
 	CDS_INIT_LIST_HEAD(&object->flow_objects);
 	object->shard = part->shard;
+	object->name_length = (uint32_t)key->length;
 	object->space = part->minor->space;
+	object->store = key->number;
 	object->dirty_list = BUCKET_LIST_EMPTY;
 	object->entry.key.text = memcpy(object->name, key->text, key->length);
 	return &object->entry;
@@ -50,7 +52,7 @@ static int64_t charge_of(const struct flow_object *flow_object)
 	const bool alone = object->flow_objects.next == object->flow_objects.prev;
 
 	return (int64_t)(sizeof(*flow_object) + OVERHEAD +
-			 (alone ? sizeof(*object) + object->entry.key.length + OVERHEAD : 0));
+			 (alone ? sizeof(*object) + object->name_length + OVERHEAD : 0));
 }
 
 static struct flow_object *create_flow_object(struct flow_part *part, const struct xindex_key *key)
@@ -67,13 +69,8 @@ static struct flow_object *create_flow_object(struct flow_part *part, const stru
 	cds_list_add_tail(&flow_object->sibling, &flow_object->object->flow_objects);
 	xcache_insert(&part->objects, &flow_object->entry, key->hash);
 	pool_charge(shard->pool, charge_of(flow_object));
+	shortcuts_note_birth(shard);
 	return flow_object;
-}
-
-static bool is_named(const struct object *object, const struct xindex_key *key)
-{
-	return object_store(object) == key->number && object->entry.key.length == key->length &&
-	       !memcmp(object->name, key->text, key->length);
 }
 
 struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_request *request,
@@ -83,17 +80,12 @@ struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_re
 	struct xcache_entry *entry = NULL;
 
 	while ((entry = xcache_find(&part->objects, hash, entry)) &&
-	       !is_named(flow_object_of(entry)->object, &key))
+	       !object_is(flow_object_of(entry)->object, request))
 		;
 	struct flow_object *const flow_object =
 		likely(entry) ? flow_object_of(entry) : create_flow_object(part, &key);
 
-	/* Keeping the order costs three more cache lines, so only where it is used. */
-	if ((part->terms.own.objects & part->terms.resource.objects &
-	     part->terms.space_index_bytes) != POLICY_NONE)
-		xcache_touch(&part->objects, &flow_object->entry);
-	flow_object->dropped = false;
-	flow_object_hold(flow_object);
+	shortcut_add(flow_object);
 	return flow_object;
 }
 
@@ -129,8 +121,8 @@ bool flow_object_enrol(struct flow_object *flow_object)
 	struct owner contents = { .live = flow_object,
 				  .shard = object->shard->number,
 				  .space = (uint16_t)object->space,
-				  .name_length = (uint16_t)object->entry.key.length,
-				  .store = object_store(object) };
+				  .name_length = (uint16_t)object->name_length,
+				  .store = object->store };
 
 	memcpy(contents.name, object->name, contents.name_length);
 	memcpy(contents.flow.resource, minor->major->name, sizeof(contents.flow.resource));
@@ -155,6 +147,7 @@ void flow_object_free(struct flow_object *flow_object)
 	struct shard *const shard = part->shard;
 	struct object *const object = flow_object->object;
 
+	shortcuts_note_death(flow_object);
 	pool_charge(shard->pool, -charge_of(flow_object));
 	shard->idle_count -= !cds_list_empty(&flow_object->idle_link);
 	cds_list_del(&flow_object->idle_link);
@@ -195,7 +188,7 @@ void object_reset_size(struct object *object, uint64_t size)
 
 void object_address(const struct object *object, struct xseg_request *request)
 {
-	request->store = object_store(object);
+	request->store = object->store;
 	request->space = (uint8_t)object->space;
 	xseg_request_name(request, object->name);
 }

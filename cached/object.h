@@ -9,6 +9,8 @@
 #ifndef CACHED_OBJECT_H
 #define CACHED_OBJECT_H
 
+#include <string.h>
+
 #include "cached/flow.h"
 #include "xtypes/xsparse.h"
 
@@ -23,8 +25,7 @@ struct object {
 	struct cds_list_head directs; /* requests that go straight to the store */
 	struct cds_list_head fills;
 	struct shard *shard;
-	struct xindex_entry entry; /* the key's number is the store */
-	enum xseg_space space;
+	struct xindex_entry entry;
 	uint32_t used, dirty; /* buckets */
 
 	/*
@@ -42,23 +43,28 @@ struct object {
 	const struct fill *landing; /* whose data its waiters are being offered */
 	struct xwaitq waiters;
 	struct cds_list_head flow_objects;
+
+	uint32_t name_length;
+	enum xseg_space space;
+	uint64_t store;
 	char name[];
 };
 
 struct flow_object {
-	struct xcache_entry entry;
+	/* What a hit reads comes first. */
 	struct object *object;
 	struct flow_part *part;
 	uint32_t references; /* requests and store activity */
 	uint32_t record;     /* in the pool; 0 until it first pays */
 	uint32_t used, dirty;
-	uint64_t expires;	   /* when its clean data goes, or NEVER */
+	uint64_t expires; /* when its clean data goes, or NEVER */
+	bool dropped;	  /* it should not linger */
+	struct xcache_entry entry;
 	uint64_t oldest, deadline; /* when its oldest data came; the soonest expiry requested */
 	/* It has written since the last pass began, and before; NULL if not. See writeback.h. */
 	struct mark *open_mark, *covered_mark;
 	struct cds_list_head sibling, idle_link;
 	uint64_t idle_since;
-	bool dropped; /* it should not linger */
 };
 
 #define for_each_flow_object(flow_object, object)                                                  \
@@ -71,7 +77,7 @@ static inline struct flow_object *flow_object_of(struct xcache_entry *entry)
 	return container_of(entry, struct flow_object, entry);
 }
 
-/* Finds or makes the flow object and its original object, and takes a reference. */
+/* Finds or makes the flow object and its original object. The caller must use or review it. */
 struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_request *request,
 				    uint64_t hash);
 /* Call when it may have become idle or ceased to be. */
@@ -81,6 +87,16 @@ static inline void flow_object_hold(struct flow_object *flow_object)
 {
 	if (!flow_object->references++ && !flow_object->used)
 		flow_object_review(flow_object);
+}
+
+/* Takes a reference for a request. */
+static inline void flow_object_use(struct flow_object *flow_object)
+{
+	/* Keeping the order costs three more cache lines, so only where it may be needed. */
+	if (unlikely(flow_object->part->terms.evicts_objects))
+		xcache_touch(&flow_object->part->objects, &flow_object->entry);
+	flow_object->dropped = false;
+	flow_object_hold(flow_object);
 }
 
 static inline void flow_object_put(struct flow_object *flow_object)
@@ -106,9 +122,11 @@ void object_reset_size(struct object *object, uint64_t size);
 /* Fills in the store, namespace and name. */
 void object_address(const struct object *object, struct xseg_request *request);
 
-static inline uint64_t object_store(const struct object *object)
+static inline bool object_is(const struct object *object, const struct xseg_request *request)
 {
-	return object->entry.key.number;
+	return object->store == request->store && object->space == request->space &&
+	       object->name_length == request->name_length &&
+	       !memcmp(object->name, request->name, object->name_length);
 }
 
 static inline void object_wake(struct object *object)

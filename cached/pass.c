@@ -266,7 +266,7 @@ static void after_writes(struct pass *pass)
 	}
 	errand_cancel(&pass->errand);
 	pass->state = PASS_SYNCING;
-	channel_sync(object->shard, object_store(object), &pass->sync, pass->awaited);
+	channel_sync(object->shard, object->store, &pass->sync, pass->awaited);
 }
 
 /*

@@ -41,7 +41,7 @@ static void recover_owner(struct cache *cache, uint32_t number)
 	flow_object->object->size = max_u64(flow_object->object->size, owner->size);
 	owner->live = flow_object;
 	owner->shard = shard->number;
-	flow_object_put(flow_object);
+	flow_object_review(flow_object);
 	shard_leave(shard);
 }
 
@@ -94,7 +94,7 @@ static void distrust_object(struct xcache_entry *entry, void *argument)
 	struct flow_object *const flow_object = flow_object_of(entry);
 	struct object *const object = flow_object->object;
 
-	if (!distrust->changed(distrust->context, object_store(object)))
+	if (!distrust->changed(distrust->context, object->store))
 		return;
 	for_each_bucket(number, object, 0, OBJECT_BUCKETS) {
 		const uint32_t page = bucket_find(object, number);

@@ -143,17 +143,24 @@ static void admit(struct shard *shard, struct request *request)
 		request_finish(request, -EINVAL, 0);
 		return;
 	}
-	/* 1 and 2. The major flow and the minor flow. */
-	struct flow_part *const part = flow_part_get(shard, asked, &request->job.slot->names);
+	struct flow_object *flow_object = shortcut_follow(shard, asked, hash);
 
-	if (unlikely(!part)) {
-		request_finish(request, -EINVAL, 0);
-		return;
+	if (unlikely(!flow_object)) {
+		/* 1 and 2. The major flow and the minor flow. */
+		struct flow_part *const part =
+			flow_part_get(shard, asked, &request->job.slot->names);
+
+		if (!part) {
+			request_finish(request, -EINVAL, 0);
+			return;
+		}
+		/* 3, 4 and 5. The flow object, and through it the original object. */
+		flow_object = flow_object_get(part, asked, hash);
 	}
-	/* 3, 4 and 5. The flow object, and through it the original object. */
-	request->flow_object = flow_object_get(part, asked, hash);
+	flow_object_use(flow_object);
+	request->flow_object = flow_object;
 	/* 6. The object's work queue. */
-	if (likely(!part->terms.throttled) || throttle_admit(request))
+	if (likely(!flow_object->part->terms.throttled) || throttle_admit(request))
 		request_resume(request);
 }
 

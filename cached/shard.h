@@ -4,6 +4,7 @@
 
 #include "cached/cache.h"
 #include "cached/channel.h"
+#include "cached/shortcut.h"
 #include "cached/usage.h"
 #include "xtypes/xindex.h"
 
@@ -74,6 +75,7 @@ struct shard {
 	struct cds_list_head waiting; /* requests */
 	struct xwaitq flushes;
 	struct channels channels;
+	struct shortcuts shortcuts;
 	struct ranking rankings[ANY_SPACE + 1];
 	uint32_t outlier_cursor;
 	/* Dirty buckets within their own reservations, and until when that figure is trusted. */

@@ -83,6 +83,8 @@ void terms_resolve(const struct edition *edition, const char *resource, const ch
 	terms->hold = min_u64(terms->own.limit, min_u64(terms->resource.limit, room));
 	separate_levels(terms, &own, &shared);
 	adjust_dirty_bounds(terms, &own);
+	terms->evicts_objects = (terms->own.objects & terms->resource.objects &
+				 terms->space_index_bytes) != POLICY_NONE;
 	/* The volume peer's few requests should not queue behind the tenant's. */
 	terms->throttled = space != XSEG_MAPS &&
 			   (terms->own.iops & terms->own.bandwidth & terms->resource.iops &

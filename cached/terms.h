@@ -19,6 +19,7 @@ struct terms {
 	enum read_mode read;
 	enum full_mode full;
 	bool throttled;
+	bool evicts_objects; /* some limit may call for whole objects to go */
 	uint32_t fetch_unit; /* the namespace's bucket size, in the pool's buckets */
 	uint64_t readahead, bypass_sequential, bypass_larger, ttl;
 	uint64_t dirty_age;

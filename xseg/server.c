@@ -236,7 +236,8 @@ static void publish_to(const struct xseg_server *server, struct guest *guest)
 		xseg_bell_ring(guest->bell);
 }
 
-static void serve_slot(struct xseg_server *server, struct guest *guest, uint16_t slot)
+/* Returns NULL for an invalid request, which it has answered. */
+static struct xseg_job *take_job(struct xseg_server *server, struct guest *guest, uint16_t slot)
 {
 	struct xseg_job *const job = new_job(server);
 
@@ -246,11 +247,31 @@ static void serve_slot(struct xseg_server *server, struct guest *guest, uint16_t
 	guest->jobs++;
 	if (!xseg_request_copy(&job->request, &job->slot->request, guest->geometry.buffer_bytes)) {
 		xseg_server_reply(server, job, -EINVAL, 0);
-		return;
+		return NULL;
 	}
 	job->data =
 		xseg_op_has_buffer(job->request.op) ? guest->buffers + job->request.buffer : NULL;
-	server->handler.serve(server->context, job);
+	return job;
+}
+
+static void serve_group(struct xseg_server *server, struct guest *guest,
+			const struct xseg_submission *entries, unsigned entry_count)
+{
+	struct xseg_job *jobs[XSEG_GROUP];
+	unsigned count = 0;
+
+	for (unsigned i = 0; i < entry_count; i++)
+		if ((jobs[count] = take_job(server, guest, entries[i].slot)))
+			count++;
+	if (server->handler.foresee)
+		server->handler.foresee(server->context, jobs, count);
+	for (unsigned i = 0; i < count; i++) {
+		server->handler.serve(server->context, jobs[i]);
+		/* A sleeping client is woken once, for the whole batch. */
+		if (guest->completed - guest->published >= PUBLISH_EVERY &&
+		    !xseg_observe(&port_header(server, guest->port)->sleeping))
+			publish_to(server, guest);
+	}
 }
 
 /* Returns false if the ring is corrupt. */
@@ -278,13 +299,8 @@ static bool serve_guest(struct xseg_server *server, struct guest *guest, uint32_
 	}
 	if (guest->jobs + count > guest->geometry.depth)
 		return false;
-	for (unsigned i = 0; i < count; i++) {
-		serve_slot(server, guest, batch[i].slot);
-		/* A sleeping client is woken once, for the whole batch. */
-		if (guest->completed - guest->published >= PUBLISH_EVERY &&
-		    !xseg_observe(&port_header(server, guest->port)->sleeping))
-			publish_to(server, guest);
-	}
+	for (unsigned i = 0; i < count; i += XSEG_GROUP)
+		serve_group(server, guest, batch + i, (unsigned)min_u64(count - i, XSEG_GROUP));
 	return true;
 }
 

@@ -9,6 +9,9 @@
 
 #include "xseg/segment.h"
 
+/* The most jobs that a handler is shown in advance. */
+#define XSEG_GROUP 16
+
 struct xseg_server;
 
 /* A validated request. The port's memory stays in place until the job is answered. */
@@ -33,6 +36,8 @@ struct xseg_handler {
 	 * any job of a client that replaces it.
 	 */
 	void (*abandon)(void *context, unsigned port);
+	/* Optional. These jobs will be served next: a chance to prefetch. */
+	void (*foresee)(void *context, struct xseg_job *const *jobs, unsigned count);
 };
 
 /* Fails with -EBUSY if a live process serves the endpoint. */

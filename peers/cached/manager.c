@@ -81,7 +81,8 @@ static void every_second(struct loop_timer *timer)
 
 int manager_open(struct manager *manager, const struct peer_host *host, struct error *error)
 {
-	static const struct xseg_handler handler = { sizeof(struct xseg_job), serve, NULL };
+	static const struct xseg_handler handler = { .job_size = sizeof(struct xseg_job),
+						     .serve = serve };
 
 	*manager = (struct manager){ .host = host,
 				     .every_second.fire = every_second,

@@ -60,7 +60,12 @@ static void abandon(void *context, unsigned port)
 	shard_cancel(((struct worker *)context)->shard, port, -ECANCELED);
 }
 
-static const struct xseg_handler handler = { sizeof(struct request), serve, abandon };
+static void foresee(void *context, struct xseg_job *const *jobs, unsigned count)
+{
+	shard_foresee(((const struct worker *)context)->shard, jobs, count);
+}
+
+static const struct xseg_handler handler = { sizeof(struct request), serve, abandon, foresee };
 
 static bool run_shard(struct loop_poller *poller)
 {

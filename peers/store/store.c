@@ -143,7 +143,8 @@ static void destroy(void *context)
 
 static int start(const struct peer_host *host, void **context, struct error *error)
 {
-	static const struct xseg_handler handler = { sizeof(struct store_job), serve, abandon };
+	static const struct xseg_handler handler = { sizeof(struct store_job), serve, abandon,
+						     NULL };
 	struct peer *const peer = xzalloc(sizeof(*peer));
 
 	peer->site.host = host;

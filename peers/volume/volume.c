@@ -266,7 +266,7 @@ static void destroy(void *peer)
 
 static int start(const struct peer_host *host, void **peer, struct error *error)
 {
-	static const struct xseg_handler handler = { sizeof(struct job), serve, abandon };
+	static const struct xseg_handler handler = { sizeof(struct job), serve, abandon, NULL };
 	struct volumes *const volumes = xzalloc(sizeof(*volumes));
 
 	volumes->host = host;

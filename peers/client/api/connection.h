@@ -6,6 +6,7 @@
 #include <urcu/list.h>
 
 #include "peers/client/client.h"
+#include "peers/client/streams.h"
 
 struct flowcache {
 	struct xseg *segment;
@@ -20,6 +21,8 @@ struct flowcache {
 	uint64_t completed;
 	bool delivering; /* callbacks are running, or may */
 	bool watched;	 /* the caller has the descriptor, so the port is armed between calls */
+	/* Of objects, by a hash of the flow: a table in each of many flows would always be cold. */
+	struct streams streams[32];
 };
 
 /* The start of a volume or a flow, which the connection frees if the caller does not. */

@@ -137,12 +137,15 @@ static const struct task_kind kinds[] = {
 	[XSEG_INFO] = { "examine the object", 0, send_whole, take_value },
 };
 
-static uint64_t note_stream(struct flowcache_flow *flow, const struct task *task)
+static uint64_t note_stream(const struct flowcache_flow *flow, const struct task *task)
 {
 	/* Each object's reads, and its writes, lie in a stretch of positions of their own. */
-	const uint64_t start = xhash(task->name, strlen(task->name), task->io.op);
+	const uint64_t id = flow->tag.major + flow->tag.minor;
+	const uint64_t start = xhash(task->name, strlen(task->name), id + task->io.op);
+	struct flowcache *const connection = task->connection;
 
-	return streams_note(&flow->streams, start + task->io.offset, task->io.total);
+	return streams_note(&connection->streams[id % ARRAY_SIZE(connection->streams)],
+			    start + task->io.offset, task->io.total);
 }
 
 static int64_t start(struct flowcache_flow *flow, enum xseg_op op, const char *name,

@@ -7,7 +7,6 @@
 struct flowcache_flow {
 	struct handle handle;
 	struct flow_tag tag;
-	struct streams streams;
 };
 
 /* Fails with -EINVAL or -ENAMETOOLONG. */

@@ -37,7 +37,8 @@ static void serve(void *context, struct xseg_job *job)
 
 static void set_up(void)
 {
-	static const struct xseg_handler handler = { sizeof(struct xseg_job), serve, NULL };
+	static const struct xseg_handler handler = { .job_size = sizeof(struct xseg_job),
+						     .serve = serve };
 	struct error error;
 	char name[48];
 

@@ -84,7 +84,7 @@ static void echo_abandon(void *context, unsigned port)
 void echo_open(struct echo *echo, unsigned endpoint)
 {
 	static const struct xseg_handler handler = { sizeof(struct xseg_job), echo_serve,
-						     echo_abandon };
+						     echo_abandon, NULL };
 	struct error error;
 
 	*echo = (struct echo){ 0 };
