@@ -175,7 +175,8 @@ void disk_send_piece(const struct disk *disk, struct client *client, struct disk
 	request->expiry_ms = io->expiry_ms;
 	if (xseg_op_has_buffer(io->op))
 		client_set_buffer(client, request, data, length);
-	else if (length == request->object_size && disk->layout.store == XSEG_HOME_STORE &&
+	/* Not the last object's clipped size: the volume may have grown since it was opened. */
+	else if (length == disk->layout.object_size && disk->layout.store == XSEG_HOME_STORE &&
 		 (io->op == XSEG_ZERO || io->op == XSEG_DISCARD) && !(io->flags & XSEG_NO_HOLE))
 		request->flags |= XSEG_WHOLE;
 	client_send(client, request);

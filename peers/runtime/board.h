@@ -53,6 +53,8 @@ struct board {
 	_Atomic uint64_t memory;
 	/* When `cached` last sent a request to an attached image: nanoseconds of real time. */
 	_Atomic uint64_t images_used;
+	/* The home store has been opened since the instance started. */
+	_Atomic uint32_t home_store_found;
 };
 
 _Static_assert(sizeof(struct board) <= XSEG_BOARD_BYTES, "the board fits");

@@ -2,7 +2,7 @@
  * When a job runs, and what it is answered.
  *
  * Normally a job goes to the driver as it arrives. It waits, in order of arrival, while the store
- * is not open, while a DROP is ahead of it, and while a dead client's changes are running. A change
+ * is not open, while a DROP is ahead of it, and while a dead client's jobs are running. A change
  * that must be alone with its object, and any change to such an object, then waits its turn.
  *
  * The driver runs one sync at a time. A FLUSH shares the running one if no change has been answered
@@ -143,7 +143,7 @@ static void admit_io(struct store *store, struct store_job *job)
 	} else if (job->change) {
 		admit_change(store, job);
 	} else {
-		cds_list_del_init(&job->link);
+		cds_list_move(&job->link, &store->reads);
 		submit(store, job);
 	}
 }
@@ -197,18 +197,30 @@ static void cancel_jobs(struct cds_list_head *jobs, unsigned port)
 			store_answer(job, -ECANCELED, 0);
 }
 
-void store_abandon(struct store *store, unsigned port)
+static void make_orphans(struct store *store, struct cds_list_head *jobs, unsigned port)
 {
 	struct store_job *job;
 
-	cancel_jobs(&store->waiting, port);
-	cancel_jobs(&store->clashing, port);
-	cds_list_for_each_entry(job, &store->changes, link) {
+	cds_list_for_each_entry(job, jobs, link) {
 		if (job->base.port == port && !job->orphan) {
 			job->orphan = true;
 			store->orphans++;
 		}
 	}
+}
+
+/*
+ * A running job keeps its client's whole port. Reads count as orphans so that a successor's jobs
+ * wait where they can be cancelled, and a hung store keeps one dead port however many die.
+ */
+void store_abandon(struct store *store, unsigned port)
+{
+	cancel_jobs(&store->waiting, port);
+	cancel_jobs(&store->clashing, port);
+	cancel_jobs(&store->this_sync, port);
+	cancel_jobs(&store->next_sync, port);
+	make_orphans(store, &store->changes, port);
+	make_orphans(store, &store->reads, port);
 	store_stir(store);
 }
 
@@ -277,7 +289,6 @@ static void log_outcome(struct store *store, const struct store_job *job, int st
 static void end_change(struct store *store, struct store_job *job, int status)
 {
 	store->alone -= job->alone;
-	store->orphans -= job->orphan;
 	/* A failed change may have been made in part. */
 	store->changed |= !job->no_effect;
 	if (!status && (job->base.request.flags & XSEG_FUA))
@@ -297,6 +308,7 @@ void store_finish(struct store_job *job, int status)
 	log_outcome(store, job, status);
 	status = client_status(job, status);
 	store->running--;
+	store->orphans -= job->orphan;
 	store_stir(store);
 	if (job == &store->sync)
 		end_sync(store, status);

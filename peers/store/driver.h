@@ -47,6 +47,8 @@ struct store_target {
 	const char *location;
 	uint64_t size; /* what an image should have; 0 if that is not yet known */
 	bool read_only;
+	/* A locked descriptor. I/O that can outlive this process must keep it open for as long. */
+	int fence;
 };
 
 /* What opening found. */

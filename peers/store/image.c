@@ -1,6 +1,6 @@
 /*
  * A raw file or block device, used in place. Its flock() keeps other instances out, and outlives
- * this process for as long as any of its I/O does, which fences a dead predecessor.
+ * this process for as long as any of its I/O does.
  */
 #include <fcntl.h>
 #include <inttypes.h>
@@ -227,7 +227,7 @@ static int open_image(const struct store_target *target, struct store_traits *tr
 	if (!image->size)
 		image->size = size;
 	raw_go_direct(&image->file);
-	image->uring = uring_open(image->file.fd, transferred, image);
+	image->uring = uring_open(image->file.fd, target->fence, transferred, image);
 	*traits = (struct store_traits){ .size = image->size, .block = image->file.block };
 	*state = image;
 	return 0;

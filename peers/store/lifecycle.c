@@ -8,9 +8,12 @@
  * is then closed. The next request opens it again. If that fails, so do the requests that waited,
  * and all that come during a backoff. OPEN always gets an attempt of its own, and its error's text.
  */
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
+#include "peers/runtime/clock.h"
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
 #include "peers/store/attached.h"
@@ -18,6 +21,8 @@
 
 #define BACKOFF_LEAST (20 * MILLISECOND)
 #define BACKOFF_MOST SECOND
+#define FENCE_PATIENCE (5 * SECOND)
+#define FENCE_RETRY (5 * MILLISECOND)
 
 enum {
 	THREADS = 32
@@ -31,10 +36,12 @@ struct store *store_create(struct store_site *site, uint64_t id)
 	store->id = id;
 	store->threads = thread_pool_create(site->host->loop, THREADS);
 	store->opening.target.host = site->host;
+	store->opening.target.fence = -1;
 	CDS_INIT_LIST_HEAD(&store->stirred_link);
 	CDS_INIT_LIST_HEAD(&store->waiting);
 	CDS_INIT_LIST_HEAD(&store->clashing);
 	CDS_INIT_LIST_HEAD(&store->changes);
+	CDS_INIT_LIST_HEAD(&store->reads);
 	CDS_INIT_LIST_HEAD(&store->this_sync);
 	CDS_INIT_LIST_HEAD(&store->next_sync);
 	return store;
@@ -48,6 +55,8 @@ void store_destroy(struct store *store)
 		store->opening.driver->close(store->state);
 	}
 	cds_list_del(&store->stirred_link);
+	if (store->opening.target.fence >= 0)
+		close(store->opening.target.fence);
 	free(store->opening.location);
 	free(store);
 }
@@ -107,7 +116,6 @@ static int locate(uint64_t id, struct store_opening *opening)
 	opening->location = NULL;
 	if (id == XSEG_HOME_STORE) {
 		opening->location = settings_store(host->settings, host->instance);
-		opening->recorded = true;
 		return 0;
 	}
 	const int status = attached_find(host->instance, id, &attachment, &opening->error);
@@ -121,9 +129,39 @@ static int locate(uint64_t id, struct store_opening *opening)
 	return 0;
 }
 
-static int open_driver(uint64_t id, struct store_opening *opening, void **state)
+/*
+ * A killed predecessor's I/O can still be using the buffers of requests that are sent again. None
+ * of this store's may be answered, even with an error, until that has ended.
+ */
+static int take_fence(uint64_t id, struct store_opening *opening, uint64_t patience)
 {
-	if (locate(id, opening))
+	const struct instance_path path =
+		instance_path(opening->target.host->instance, "run/stores.lock");
+	const struct flock byte = { .l_type = F_WRLCK,
+				    .l_start = (off_t)(id % (UINT64_C(1) << 62)),
+				    .l_len = 1 };
+	const uint64_t deadline = clock_deadline(patience);
+	int *const fence = &opening->target.fence;
+
+	if (*fence < 0 && (*fence = open(path.text, O_RDWR | O_CREAT | O_CLOEXEC, 0600)) < 0)
+		return error_errno(&opening->error, "cannot open %s", path.text);
+	while (fcntl(*fence, F_OFD_SETLK, &byte)) {
+		if (errno != EAGAIN && errno != EACCES)
+			return error_errno(&opening->error, "cannot lock %s", path.text);
+		if (clock_now() > deadline)
+			return error_set(
+				&opening->error, -EBUSY,
+				"the store has yet to finish the I/O of a peer that was killed");
+		clock_sleep(FENCE_RETRY);
+	}
+	return 0;
+}
+
+static int open_driver(uint64_t id, struct store_opening *opening, uint64_t patience, void **state)
+{
+	/* First, so that a failure here is an outage, not a store that is unknown. */
+	opening->recorded = true;
+	if (take_fence(id, opening, patience) || locate(id, opening))
 		return error_code(&opening->error);
 	opening->target.location = opening->location;
 	opening->traits = (struct store_traits){ .block = 1 };
@@ -138,7 +176,7 @@ static void open_blocking(struct thread_work *work)
 {
 	struct store *const store = container_of(work, struct store, transition);
 
-	store->opening.status = open_driver(store->id, &store->opening, &store->state);
+	store->opening.status = open_driver(store->id, &store->opening, NEVER, &store->state);
 }
 
 static int start_driver(struct store *store, struct error *error)
@@ -154,7 +192,7 @@ static int start_driver(struct store *store, struct error *error)
 
 int store_open_now(struct store *store, struct error *error)
 {
-	if (!open_driver(store->id, &store->opening, &store->state))
+	if (!open_driver(store->id, &store->opening, FENCE_PATIENCE, &store->state))
 		return start_driver(store, error);
 	*error = store->opening.error;
 	return error_code(error);
@@ -230,7 +268,7 @@ static void closed(struct thread_work *work)
 	store_stir(store);
 }
 
-static void begin_opening(struct store *store)
+void store_begin_opening(struct store *store)
 {
 	store->phase = STORE_OPENING;
 	store->transition = (struct thread_work){ .run = open_blocking, .done = opened };
@@ -261,7 +299,7 @@ static void advance_closed(struct store *store)
 		store->wanted = false;
 	}
 	if (!cds_list_empty(&store->waiting))
-		begin_opening(store);
+		store_begin_opening(store);
 }
 
 static void advance_open(struct store *store)

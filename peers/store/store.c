@@ -135,10 +135,28 @@ static void destroy(void *context)
 {
 	struct peer *const peer = context;
 
+	/* A peer that starts after an orderly end is not a restart. */
+	if (peer->site.stopping)
+		board_of(peer->site.host->segment)->home_store_found = 0;
 	visit_stores(peer, store_destroy);
 	loop_remove_poller(peer->site.host->loop, &peer->poller);
 	service_close(&peer->service);
 	free(peer);
+}
+
+/* A start must say what is wrong with the home store. A restart must serve the others without it.
+ */
+static int open_home(struct peer *peer, struct error *error)
+{
+	struct board *const board = board_of(peer->site.host->segment);
+	struct store *const home = store_of(peer, XSEG_HOME_STORE);
+
+	if (board->home_store_found)
+		store_begin_opening(home);
+	else if (store_open_now(home, error))
+		return error_code(error);
+	board->home_store_found = 1;
+	return 0;
 }
 
 static int start(const struct peer_host *host, void **context, struct error *error)
@@ -155,7 +173,7 @@ static int start(const struct peer_host *host, void **context, struct error *err
 		CDS_INIT_LIST_HEAD(&peer->chains[i]);
 	if (service_open(&peer->service, host->loop, host->segment, XSEG_STORE_ENDPOINT, &handler,
 			 peer, error) ||
-	    store_open_now(store_of(peer, XSEG_HOME_STORE), error)) {
+	    open_home(peer, error)) {
 		destroy(peer);
 		return error_code(error);
 	}

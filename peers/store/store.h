@@ -7,7 +7,7 @@
  *   WRITE    makes the object, and makes it longer, as needed; to the byte
  *   ZERO     afterwards the range reads as zeros. Without XSEG_NO_HOLE it neither makes an object
  *            nor makes it longer. With XSEG_WHOLE the object is deleted.
- *   DISCARD  as ZERO, but where that would mean writing zeros it may do nothing
+ *   DISCARD  as ZERO, but in an image, where that would mean writing zeros, it may do nothing
  *   DELETE
  *   COPY     atomically replaces the object with the one named in the buffer; -ENOENT if absent
  *   FLUSH    makes durable every change to the store that was answered before this arrived

@@ -58,11 +58,12 @@ struct store {
 	uint64_t retry_at, backoff;
 	struct store_trouble trouble;
 
-	struct cds_list_head waiting;  /* in order of arrival, for the store to be ready */
-	struct cds_list_head clashing; /* changes, for others to their object to end */
-	struct cds_list_head changes;  /* with the driver */
-	unsigned running;	       /* jobs of any kind with the driver */
-	unsigned alone, orphans;       /* among `changes` */
+	struct cds_list_head waiting;	     /* in order of arrival, for the store to be ready */
+	struct cds_list_head clashing;	     /* changes, for others to their object to end */
+	struct cds_list_head changes, reads; /* with the driver */
+	unsigned running;		     /* jobs of any kind with the driver */
+	unsigned alone;			     /* among `changes` */
+	unsigned orphans;		     /* among both, of clients that have gone */
 
 	uint64_t incarnation;
 	bool changed; /* since the last sync began */
@@ -76,6 +77,7 @@ struct store *store_create(struct store_site *site, uint64_t id);
 /* Blocks, as does destroying a store that is open. Neither is for a running loop. */
 int store_open_now(struct store *store, struct error *error);
 void store_destroy(struct store *store);
+void store_begin_opening(struct store *store);
 /* Does whatever has become possible. Returns false if the store can be destroyed. */
 bool store_advance(struct store *store);
 /* Gives up on a store that holds up the peer's stop with nothing but reads and flushes. */

@@ -20,6 +20,21 @@ struct uring {
 	unsigned out;
 };
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+
+static _Atomic bool used;
+
+/* LeakSanitizer can hang stopping the kernel's workers. Runs without io_uring look for leaks. */
+int __lsan_is_turned_off(void)
+{
+	return used;
+}
+#define note_use() (used = true)
+#else
+#define note_use() ((void)0)
+#endif
+
 static bool switched_off(void)
 {
 	const char *const value = getenv("FLOWCACHE_NO_IO_URING");
@@ -27,7 +42,7 @@ static bool switched_off(void)
 	return value && *value && strcmp(value, "0") != 0;
 }
 
-struct uring *uring_open(int lock, uring_done_fn *done, void *context)
+struct uring *uring_open(int lock, int fence, uring_done_fn *done, void *context)
 {
 	struct uring *const uring = xzalloc(sizeof(*uring));
 	unsigned workers[2] = { KERNEL_WORKERS, 0 };
@@ -37,7 +52,7 @@ struct uring *uring_open(int lock, uring_done_fn *done, void *context)
 		return NULL;
 	}
 	/* A seccomp filter may allow one of the calls and not the next. */
-	if (io_uring_register_files(&uring->ring, &lock, 1) ||
+	if (io_uring_register_files(&uring->ring, (const int[]){ lock, fence }, 2) ||
 	    io_uring_enter((unsigned)uring->ring.ring_fd, 0, 0, 0, NULL) < 0 ||
 	    io_uring_register_iowq_max_workers(&uring->ring, workers)) {
 		uring_close(uring);
@@ -110,6 +125,7 @@ bool uring_queue(struct uring *uring, const struct raw_file *file, struct store_
 		io_uring_prep_write(entry, file->fd, job->base.data, job->length, job->offset);
 	io_uring_sqe_set_data(entry, job);
 	uring->out++;
+	note_use();
 	store_stir(uring->store);
 	return true;
 }

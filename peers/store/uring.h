@@ -14,11 +14,11 @@ struct uring;
 typedef void uring_done_fn(void *context, struct store_job *job, bool whole);
 
 /*
- * Returns NULL where io_uring is forbidden; all the others accept that. The file `lock` stays open,
- * and so locked, until the last request has ended, even if this process dies before.
- * These two block.
+ * Returns NULL where io_uring is forbidden; all the others accept that. The files `lock` and
+ * `fence` stay open, and so locked, until the last request has ended, even if this process dies
+ * before. These two block.
  */
-struct uring *uring_open(int lock, uring_done_fn *done, void *context);
+struct uring *uring_open(int lock, int fence, uring_done_fn *done, void *context);
 void uring_close(struct uring *uring);
 
 int uring_start(struct uring *uring, struct loop *loop, struct store *store);

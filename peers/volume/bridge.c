@@ -3,7 +3,8 @@
  * and runs again after each reply. The last reply wakes the thread.
  *
  * A thread that gives up withdraws its batch. The requests that are out keep their slots and
- * buffers until they are answered, and the answers are thrown away.
+ * buffers until they are answered, and the answers are thrown away. So that they do not pile up,
+ * `cached` is told not to let them wait, and a store that has a few is sent no more.
  */
 #include "peers/volume/bridge.h"
 
@@ -18,7 +19,8 @@
 
 enum {
 	DEPTH = 256,
-	BATCH_WIDTH = 32, /* requests that one batch has out at most */
+	BATCH_WIDTH = 32,   /* requests that one batch has out at most */
+	ABANDONED_MOST = 4, /* at one store, before it is sent no more */
 };
 
 struct batch {
@@ -33,6 +35,9 @@ struct flight {
 	struct batch *batch;   /* NULL if nobody waits for it */
 	struct errand *errand;
 	void *buffer;
+	unsigned endpoint;
+	uint64_t store;
+	bool abandoned;
 };
 
 struct bridge {
@@ -71,7 +76,10 @@ static struct flight *launch(struct bridge *bridge, const struct errand *errand)
 		return NULL;
 	while (flight->bridge)
 		flight++;
-	*flight = (struct flight){ .bridge = bridge, .buffer = buffer };
+	*flight = (struct flight){ .bridge = bridge,
+				   .buffer = buffer,
+				   .endpoint = errand->endpoint,
+				   .store = errand->request.store };
 	struct xseg_request *const request =
 		client_begin(&bridge->client, errand->request.op, errand->tag, take_reply, flight);
 
@@ -91,6 +99,20 @@ static struct flight *launch(struct bridge *bridge, const struct errand *errand)
 	return flight;
 }
 
+/* With the lock held. Whether the errand's store has so much unanswered that more would pile up. */
+static bool store_is_behind(const struct bridge *bridge, const struct errand *errand)
+{
+	unsigned abandoned = 0;
+
+	if (errand->endpoint != XSEG_STORE_ENDPOINT)
+		return false;
+	for (const struct flight *flight = bridge->flights; flight < bridge->flights + DEPTH;
+	     flight++)
+		abandoned += flight->abandoned && flight->endpoint == errand->endpoint &&
+			     flight->store == errand->request.store;
+	return abandoned >= ABANDONED_MOST;
+}
+
 /* With the lock held. */
 static void send_more(struct bridge *bridge, struct batch *batch)
 {
@@ -98,7 +120,8 @@ static void send_more(struct bridge *bridge, struct batch *batch)
 		const size_t out = batch->sent - batch->answered;
 		struct errand *const errand = &batch->errands[batch->sent];
 
-		if (out && (out == BATCH_WIDTH || !room_to_spare(bridge)))
+		if ((out && (out == BATCH_WIDTH || !room_to_spare(bridge))) ||
+		    store_is_behind(bridge, errand))
 			return;
 		struct flight *const flight = launch(bridge, errand);
 
@@ -140,12 +163,19 @@ static void take_reply(void *context, int status, uint64_t value)
 	pthread_mutex_unlock(&bridge->lock);
 }
 
+static bool is_abandoned(const void *flight, const void *argument)
+{
+	(void)argument;
+	return ((const struct flight *)flight)->abandoned;
+}
+
 static void pump(struct loop_task *task)
 {
 	struct bridge *const bridge = container_of(task, struct bridge, pump);
 
 	pthread_mutex_lock(&bridge->lock);
 	bridge->pump_posted = false;
+	xseg_port_withdraw(bridge->client.port, take_reply, is_abandoned, NULL);
 	send_all(bridge);
 	pthread_mutex_unlock(&bridge->lock);
 }
@@ -235,6 +265,7 @@ static void withdraw(struct bridge *bridge, struct batch *batch, int status)
 		if (flight->batch == batch) {
 			flight->errand->status = status;
 			flight->batch = NULL;
+			flight->abandoned = true;
 		}
 	}
 	cds_list_del(&batch->link);

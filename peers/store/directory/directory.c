@@ -196,7 +196,7 @@ static int open_directory(const struct store_target *target, struct store_traits
 	for (unsigned i = 0; i < DIRECTORY_NAME_LOCKS; i++)
 		pthread_mutex_init(&directory->name_locks[i], NULL);
 	driver->loop = target->host->loop;
-	driver->uring = uring_open(directory->root.lock, transferred, driver);
+	driver->uring = uring_open(directory->root.lock, target->fence, transferred, driver);
 	*traits =
 		(struct store_traits){ .block = probe.block, .unsynced = directory->root.unsynced };
 	*state = driver;

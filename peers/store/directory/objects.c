@@ -162,7 +162,9 @@ int directory_write(struct directory *directory, struct store_job *job)
 
 int directory_zero(struct directory *directory, struct store_job *job)
 {
-	const enum raw_zeroing how = raw_zeroing_of(&job->base.request);
+	const enum raw_zeroing asked = raw_zeroing_of(&job->base.request);
+	/* A discard here must not leave older data to be read, even where no hole can be made. */
+	const enum raw_zeroing how = asked == RAW_DISCARD ? RAW_PUNCH : asked;
 	struct object object;
 	int status = open_object(&object, directory, job, how == RAW_ALLOCATE);
 

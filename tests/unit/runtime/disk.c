@@ -122,7 +122,8 @@ START_TEST(only_a_whole_native_object_may_be_deleted)
 {
 	send_all(XSEG_DISCARD, 0, 15 * OBJECT + 1, SIZE - 15 * OBJECT - 1);
 	ck_assert_uint_eq(seen_count, 3);
-	ck_assert(!(seen[0].flags & XSEG_WHOLE) && (seen[1].flags & seen[2].flags & XSEG_WHOLE));
+	/* The last is cut short by the size, which may have grown since. */
+	ck_assert(!((seen[0].flags | seen[2].flags) & XSEG_WHOLE) && (seen[1].flags & XSEG_WHOLE));
 	send_all(XSEG_ZERO, 0, 0, OBJECT - 1);
 	ck_assert(!(seen[0].flags & XSEG_WHOLE));
 	send_all(XSEG_ZERO, XSEG_NO_HOLE, 0, OBJECT);

@@ -201,6 +201,7 @@ START_TEST(a_failed_copy_changes_nothing)
 	rig_kill(&rig);
 	make_file("store/tmp/left-over");
 	rig_start(&rig);
+	rig_expect(&rig, "b", 0, 100, 2);
 	ck_assert_uint_eq(entries_in("store/tmp"), 0);
 }
 END_TEST

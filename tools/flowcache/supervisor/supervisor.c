@@ -237,6 +237,7 @@ static int take_over(struct supervisor *supervisor, struct launch *launch, struc
 			  &supervisor->segment, error))
 		return error_code(error);
 	atomic_store(&board_of(supervisor->segment)->memory, 0);
+	atomic_store(&board_of(supervisor->segment)->home_store_found, 0);
 	supervisor->hold = presence_post(supervisor->segment, ROLE_SUPERVISOR, false, error);
 	return supervisor->hold < 0 ? supervisor->hold : 0;
 }
