@@ -100,6 +100,10 @@ void flow_object_review(struct flow_object *flow_object)
 	if (flow_object->references || flow_object->used || flow_object->open_mark ||
 	    flow_object->covered_mark)
 		return;
+	/* After a kill, the record keeps an append's place until its client sends it again. */
+	if (flow_object->record && pool_owner(shard->pool, flow_object->record)->appends &&
+	    !flow_object->dropped)
+		return;
 	flow_object->idle_since = shard->now;
 	cds_list_add(&flow_object->idle_link,
 		     flow_object->dropped ? &shard->idle : shard->idle.prev);
@@ -119,7 +123,7 @@ bool flow_object_enrol(struct flow_object *flow_object)
 	const struct object *const object = flow_object->object;
 	const struct minor_flow *const minor = flow_object->part->minor;
 	struct owner contents = { .live = flow_object,
-				  .shard = object->shard->number,
+				  .shard = (uint16_t)object->shard->number,
 				  .space = (uint16_t)object->space,
 				  .name_length = (uint16_t)object->name_length,
 				  .store = object->store };

@@ -71,7 +71,8 @@ struct owner {
 	_Atomic uint64_t seal; /* 0 if free, else a checksum of all from `space` on */
 	_Atomic uint64_t size; /* the object is at least this long */
 	void *live;	       /* the flow object in this process */
-	_Atomic uint32_t shard;
+	_Atomic uint16_t shard;
+	_Atomic uint16_t appends; /* that have a place below `size`, and no answer yet */
 	uint16_t space;
 	uint16_t name_length;
 	uint64_t store;

@@ -40,7 +40,7 @@ static void recover_owner(struct cache *cache, uint32_t number)
 	flow_object->record = number;
 	flow_object->object->size = max_u64(flow_object->object->size, owner->size);
 	owner->live = flow_object;
-	owner->shard = shard->number;
+	owner->shard = (uint16_t)shard->number;
 	flow_object_review(flow_object);
 	shard_leave(shard);
 }

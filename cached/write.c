@@ -238,6 +238,11 @@ void write_step(struct request *request)
 	conclude(request);
 }
 
+static struct owner *record_of(const struct request *request)
+{
+	return pool_owner(request->shard->pool, request->flow_object->record);
+}
+
 /*
  * The place is reserved in the pool and then noted in the slot's memo, before any data moves. So a
  * repeat after a restart writes the same bytes to the same place, and no other append has taken it.
@@ -255,6 +260,8 @@ static int place_append(struct request *request)
 		return -ENOMEM;
 	object->size = max_u64(object->size, asked->offset + asked->length);
 	flow_object_note_size(request->flow_object);
+	if (!(memo & MEMO_PLACED))
+		record_of(request)->appends++;
 	pool_commit(&request->job.slot->memo, asked->offset | MEMO_PLACED);
 	/* A repeat may have written some of its data the first time. */
 	object->retractable = !(memo & MEMO_PLACED);
@@ -289,9 +296,12 @@ void append_end(struct request *request, int status)
 	object->appender = NULL;
 	/* The reservation is given back, unless anything may have been written in or beyond it. */
 	if (status && object->retractable && object->size == asked->offset + asked->length) {
+		pool_commit(&request->job.slot->memo, 0);
 		object_reset_size(object, asked->offset);
 		size_doubt(object);
 	}
+	if (record_of(request)->appends)
+		record_of(request)->appends--;
 }
 
 /* Scratch never changes the store, and a discard is advice: it frees what it can. */

@@ -361,11 +361,6 @@ void xseg_server_publish(struct xseg_server *server)
 			publish_to(server, server->attached[i]);
 }
 
-unsigned xseg_server_jobs(const struct xseg_server *server)
-{
-	return server->made_count - server->spare_count;
-}
-
 int xseg_server_fd(const struct xseg_server *server)
 {
 	return server->bell;

@@ -58,9 +58,6 @@ void xseg_server_reply(struct xseg_server *server, struct xseg_job *job, int sta
 		       uint64_t value);
 void xseg_server_publish(struct xseg_server *server);
 
-/* Jobs not yet answered. */
-unsigned xseg_server_jobs(const struct xseg_server *server);
-
 /* As for a port. */
 int xseg_server_fd(const struct xseg_server *server);
 bool xseg_server_arm(struct xseg_server *server);

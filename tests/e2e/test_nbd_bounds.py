@@ -116,7 +116,7 @@ def test_a_starved_connection_goes_on_when_others_give_back(running, rig):
     assert client.reply() == (client.cookie, 0, cached)
 
 
-def test_a_vanished_clients_buffers_are_not_reused_before_their_answers(running, rig):
+def test_a_vanished_clients_reads_are_cancelled_and_land_in_nobodys_buffers(running, rig):
     store = attach_slow(running, rig, 4 * M)
     running("volume", "create", "v", "4M")
     gone, writer = Raw(running.socket).go("slow"), Raw(running.socket).go("v")
@@ -124,11 +124,11 @@ def test_a_vanished_clients_buffers_are_not_reused_before_their_answers(running,
     ask_for_reads(gone, 4, 256 * K)
     wait_for(lambda: running.flow("slow:blocks", "misses") == M // (4 * K))
     gone.close()
+    wait_for(lambda: not running.json("volume", "info", "slow")["in_use"])
     writer.send(writer.header(WRITE, 0, 256 * K) + b"x" * 128 * K)
     wait_for(writer.all_taken)
-    assert "in use" in running.fails("volume", "detach", "slow")
     store.resume()
-    wait_for(lambda: running.run("volume", "detach", "slow", status=None).returncode == 0)
+    running("volume", "detach", "slow")
     writer.send(b"x" * 128 * K)
     assert not writer.reply().error
     same(writer.read(256 * K, 0), b"x" * 256 * K)

@@ -88,8 +88,12 @@ static void audit_flow_object(struct xcache_entry *entry, void *sum)
 						   : 0));
 	require(entry->evictable == (own.used && !own.dirty));
 	require(flow_object->references == count_references(flow_object));
+	const bool keeps_place = flow_object->record &&
+				 pool_owner(pool, flow_object->record)->appends &&
+				 !flow_object->dropped;
+
 	require(cds_list_empty(&flow_object->idle_link) ==
-		(own.used || flow_object->references || flow_object->open_mark ||
+		(own.used || keeps_place || flow_object->references || flow_object->open_mark ||
 		 flow_object->covered_mark));
 	own.objects = own.used > 0;
 	add(sum, own);

@@ -64,6 +64,41 @@ START_TEST(a_reservation_is_never_taken)
 }
 END_TEST
 
+static struct usage_report read_library_objects(const char *key, const char *value)
+{
+	struct cache_report report;
+	struct error error;
+
+	assert_ok(rules_set_space(world->rules, XSEG_OBJECTS, key, value, &error), &error);
+	world_configure(world);
+	touch("a", 0, 0);
+	for (int object = 0; object < WORLD_OBJECTS; object++) {
+		struct client_request *const read = world_request(world, object % 2 ? "b" : "c",
+								  XSEG_READ, object, 0, 16 * KIB);
+
+		read->slot.request.space = XSEG_OBJECTS;
+		ck_assert_int_eq(finish(world_submit(world, read)), 0);
+	}
+	cache_report(world->cache, &report);
+	ck_assert_uint_eq(report.spaces[XSEG_BLOCKS].used, 4096);
+	return report.spaces[XSEG_OBJECTS];
+}
+
+START_TEST(a_namespace_limits_the_data_of_its_own_flows_together)
+{
+	ck_assert_uint_eq(read_library_objects("limit", "40K").used, 40 * KIB);
+}
+END_TEST
+
+START_TEST(a_namespace_limits_the_index_of_its_own_flows_together)
+{
+	const struct usage_report usage = read_library_objects("index-limit", "4K");
+
+	ck_assert_uint_le(usage.index, 4 * KIB);
+	ck_assert_uint_eq(usage.objects, 3);
+}
+END_TEST
+
 static const struct {
 	const char *settings;
 	bool survive[3]; /* a bucket used three times and early, one used once, one used late */
@@ -226,6 +261,8 @@ UNIT_CASE(sharing)
 	tcase_add_checked_fixture(tests, story_begin, story_end);
 	tcase_add_test(tests, shares_follow_the_weights_and_idle_ones_are_lent);
 	tcase_add_test(tests, a_reservation_is_never_taken);
+	tcase_add_test(tests, a_namespace_limits_the_data_of_its_own_flows_together);
+	tcase_add_test(tests, a_namespace_limits_the_index_of_its_own_flows_together);
 	tcase_add_loop_test(tests, each_policy_evicts_in_its_own_order, 0, ARRAY_SIZE(orders));
 	tcase_add_test(tests, waiters_get_room_in_the_order_they_came);
 	tcase_add_loop_test(tests, a_write_larger_than_its_flow_follows_the_full_policy, 0, 3);

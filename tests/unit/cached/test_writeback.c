@@ -241,9 +241,12 @@ START_TEST(an_append_keeps_its_place_through_a_kill)
 	struct client_request *const first = start_append('y'), *const second = start_append('z');
 
 	world_kill(world);
-	/* The other client is the first to hear of the restart. */
-	cds_list_move(&second->link, &world->requests);
+	/* Both clients are slow to hear of the restart, and the other is the first. */
+	first->awaited = second->awaited = 0;
 	assert_ok(world_start(world, "home", &error), &error);
+	world_pass(world, 60 * SECOND);
+	world_submit(world, second);
+	world_submit(world, first);
 	ck_assert(!finish(first) && !finish(second));
 	ck_assert(first->value == 100 && second->value == 200);
 	ck_assert(holds(world->durable[1].bytes + 100, 100, 'y') &&
@@ -254,7 +257,10 @@ END_TEST
 START_TEST(a_refused_append_leaves_no_gap_and_none_reads_the_object)
 {
 	world_set(world, "a", "limit=0 full=fail");
-	ck_assert_int_eq(finish(start_append('x')), -ENOSPC);
+	struct client_request *const refused = start_append('x');
+
+	ck_assert_int_eq(finish(refused), -ENOSPC);
+	ck_assert_uint_eq(refused->slot.memo, 0);
 	world_set(world, "a", "limit=none");
 	for (uint64_t i = 0; i < 100; i++) {
 		struct client_request *const append = start_append('y');

@@ -30,7 +30,7 @@ START_TEST(a_request_and_its_buffer_reach_the_server)
 	xseg_port_publish(port);
 	echo.holding = true;
 	echo_run(&echo);
-	ck_assert_uint_eq(xseg_server_jobs(echo.server), 1);
+	ck_assert_uint_eq(echo.held_count, 1);
 	ck_assert_str_eq(echo.held[0]->request.name, name);
 	ck_assert_ptr_eq(echo.held[0]->data, xseg_port_buffers(port) + 4 * KIB);
 	ck_assert_uint_eq(xseg_port_reap(port), 0);
