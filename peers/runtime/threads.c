@@ -17,6 +17,9 @@ struct thread_pool {
 	struct cds_list_head queue;
 	unsigned queued, threads, idle, most_threads;
 	bool closing;
+	/* Each thread that ends joins the one that ended before it, so only the last is left. */
+	pthread_t last_ended;
+	bool any_ended;
 };
 
 int thread_start(pthread_t *thread, void *(*run)(void *), void *argument)
@@ -58,6 +61,13 @@ static struct thread_work *next_work(struct thread_pool *pool)
 	return work;
 }
 
+static void join(pthread_t thread)
+{
+	const int status = pthread_join(thread, NULL);
+
+	xassert(!status);
+}
+
 static void *serve(void *argument)
 {
 	struct thread_pool *const pool = argument;
@@ -69,9 +79,16 @@ static void *serve(void *argument)
 		loop_post(pool->loop, &work->task);
 		pthread_mutex_lock(&pool->lock);
 	}
+	const pthread_t before = pool->last_ended;
+	const bool any_before = pool->any_ended;
+
+	pool->last_ended = pthread_self();
+	pool->any_ended = true;
 	pool->threads--;
 	pthread_cond_signal(&pool->thread_left);
 	pthread_mutex_unlock(&pool->lock);
+	if (any_before)
+		join(before);
 	return NULL;
 }
 
@@ -85,7 +102,6 @@ static void add_thread_if_needed(struct thread_pool *pool)
 	const int status = thread_start(&thread, serve, pool);
 
 	if (!status) {
-		pthread_detach(thread);
 		pool->threads++;
 	} else if (!pool->threads) {
 		log_warning("cannot start a thread (errno %d); trying again", -status);
@@ -127,6 +143,8 @@ void thread_pool_destroy(struct thread_pool *pool)
 	while (pool->threads)
 		pthread_cond_wait(&pool->thread_left, &pool->lock);
 	pthread_mutex_unlock(&pool->lock);
+	if (pool->any_ended)
+		join(pool->last_ended);
 	pthread_cond_destroy(&pool->work_came);
 	pthread_cond_destroy(&pool->thread_left);
 	pthread_mutex_destroy(&pool->lock);

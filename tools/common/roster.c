@@ -146,8 +146,11 @@ int roster_end(const struct roster *roster, enum role role, int signal, uint64_t
 		return error_set(error, -ESRCH,
 				 "the %s process is in another container or on another host",
 				 role_name(role));
-	/* A stopped process would not act on SIGTERM. */
-	if ((kill(holder.pid, signal) || kill(holder.pid, SIGCONT)) && errno != ESRCH)
+	/*
+	 * A stopped process would not act on SIGTERM. SIGCONT goes first: one that came late could
+	 * cancel the stop of a tracer that attaches at exit, as LeakSanitizer does, and hang it.
+	 */
+	if ((kill(holder.pid, SIGCONT) || kill(holder.pid, signal)) && errno != ESRCH)
 		return error_errno(error, "cannot signal the %s process (pid %d)", role_name(role),
 				   holder.pid);
 	while (life_of(holder.pid) != LIFE_ENDED) {

@@ -125,8 +125,9 @@ void child_stop(struct child *child, uint64_t timeout)
 {
 	xassert(child->state == CHILD_READY);
 	child->state = CHILD_STOPPING;
-	send_signal(child, SIGTERM);
+	/* In this order, for the reason given in roster.c. */
 	send_signal(child, SIGCONT);
+	send_signal(child, SIGTERM);
 	child->timer.fire = lose_patience;
 	loop_timer_set(child->family->loop, &child->timer, clock_deadline(timeout));
 }
