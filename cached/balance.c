@@ -44,8 +44,7 @@ bool balance_ask_unproven(const struct shard *shard, struct minor_flow *minor, d
 	}
 	if (most <= 0)
 		return false;
-	minor->outposts[richest].asked_unproven =
-		(uint32_t)min_u64((uint64_t)most / 2 + 1, ASK_BUCKETS);
+	minor->outposts[richest].asked_unproven = victim_portion(minor, (uint64_t)most / 2);
 	victim_mail(shard->cache->shards[richest], minor);
 	return true;
 }
@@ -72,7 +71,8 @@ static void survey(struct flow_part *part)
 	}
 	for (unsigned i = 0; i < cache->shard_count; i++) {
 		struct outpost *const outpost = &minor->outposts[i];
-		const uint32_t surrender = (uint32_t)(outpost->clean / SURRENDER_DIVISOR);
+		const uint32_t surrender = (uint32_t)min_u64(outpost->clean / SURRENDER_DIVISOR,
+							     minor->account.usage.used / 8);
 
 		if (!surrender || traffic[i] * COLDER >= traffic[part->shard->number])
 			continue;

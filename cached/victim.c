@@ -74,8 +74,7 @@ static bool ask_another_shard(const struct shard *shard, struct minor_flow *mino
 	if (spoil == SPOIL_BUCKET && balance_ask_unproven(shard, minor, 0))
 		return true;
 	if (spoil == SPOIL_BUCKET)
-		minor->outposts[richest].asked_buckets =
-			(uint32_t)min_u64(most / 8 + 1, ASK_BUCKETS);
+		minor->outposts[richest].asked_buckets = victim_portion(minor, most / 8);
 	else
 		minor->outposts[richest].asked_objects = 1;
 	victim_mail(cache->shards[richest], minor);

@@ -35,8 +35,12 @@ enum room victim_hurry_minor(struct shard *shard, struct minor_flow *minor,
 enum room victim_hurry_major(struct shard *shard, struct major_flow *major,
 			     const struct flow_part *needy);
 
-/* Buckets asked of another shard at once, at most: enough for a few fetches. */
-#define ASK_BUCKETS (4 * WINDOW_BUCKETS)
+/* How many of `wanted` to ask of another shard: for a few fetches, but not to upset the shares. */
+static inline uint32_t victim_portion(const struct minor_flow *minor, uint64_t wanted)
+{
+	return (uint32_t)min_u64(min_u64(wanted, minor->account.usage.used / 8) + 1,
+				 4 * (uint64_t)WINDOW_BUCKETS);
+}
 
 /* Tells a shard that something has been asked at its outpost of the flow. */
 void victim_mail(struct shard *to, struct minor_flow *minor);

@@ -211,10 +211,11 @@ def test_a_write_that_fails_halfway_leaves_the_stream_in_step(running, rig):
 def test_half_a_block_is_never_written(running):
     client = new_volume(running, "8M")
     client.send(client.header(WRITE, 512, M) + b"x" * (300 * K + 100))
+    disk = running.open("v")
+    wait_for(lambda: disk.pread(1, 512) == b"x")
     client.socket.shutdown(socket.SHUT_WR)
     assert client.rest() == b""
-    disk = running.open("v")
-    written = wait_for(lambda: disk.pread(2 * M, 0).rstrip(b"\0"))
+    written = disk.pread(2 * M, 0).rstrip(b"\0")
     assert len(written) % (4 * K) == 0 and written[512:].strip(b"x") == b""
 
 

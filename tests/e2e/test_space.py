@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import statistics
 import time
 
 import nbd
@@ -144,9 +145,10 @@ def test_busy_flows_share_the_cache_by_weight(fc, rig, workers):
         held = a.count("used_bytes"), b.count("used_bytes")
         return held[0] / sum(held)
 
-    assert 0.65 < share_of_a() < 0.85
+    # Workers hand each other room in portions, so the shares swing around their mark.
+    assert 0.65 < statistics.median(share_of_a() for _ in range(3)) < 0.85
     b.set("weight=900")
-    assert 0.15 < share_of_a() < 0.35
+    assert 0.15 < statistics.median(share_of_a() for _ in range(3)) < 0.35
 
 
 @sharded

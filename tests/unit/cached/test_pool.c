@@ -90,7 +90,7 @@ enum {
 static const char *harm(int kind)
 {
 	world_kill(world);
-	header()->owners[1].name[0] ^= kind == RECORD;
+	header()->owners[1].store ^= kind == RECORD;
 	first_extent()->descriptors[5].tag = kind == TAG ? 77 : 0;
 	header()->magic ^= kind == MAGIC;
 	header()->version += kind == OTHER_VERSION;

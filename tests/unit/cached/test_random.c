@@ -144,7 +144,37 @@ static bool is_settled_source(const struct run *run, unsigned source)
 	       model->size && copy->size == model->size &&
 	       !memchr(model->unknown, true, OBJECT_BYTES) &&
 	       !memcmp(copy->bytes, model->bytes, OBJECT_BYTES) &&
-	       !memcmp(copy, &run->world->current[source], sizeof(*copy));
+	       !memcmp(copy->bytes, run->world->current[source].bytes, OBJECT_BYTES) &&
+	       copy->size == run->world->current[source].size;
+}
+
+/* Whether the model can say what the operation will do. A copy's source is `object ^ 1`. */
+static bool is_predictable(const struct run *run, enum xseg_op op, const char *flow,
+			   unsigned object, uint64_t length)
+{
+	const struct expectation *const model = &run->model[object];
+
+	if (run->scratch && flow[0] == 'c' &&
+	    (op == XSEG_DROP || op == XSEG_DISCARD || op == XSEG_COPY))
+		return false;
+	if (op == XSEG_APPEND)
+		return !model->size_unknown && model->size + length <= OBJECT_BYTES;
+	return op != XSEG_COPY || is_settled_source(run, object ^ 1);
+}
+
+static void randomise(struct run *run, struct client_request *request)
+{
+	const enum xseg_op op = request->slot.request.op;
+	const uint64_t length = request->slot.request.length;
+
+	request->slot.request.flags = (uint16_t)PICK(run, 0, 0, 0, 0, 0, 0, XSEG_FUA, XSEG_NO_FILL);
+	request->slot.request.run_kib = (uint32_t)PICK(run, 0, 0, 0, 16, 512);
+	request->slot.request.expiry_ms = below(run, 40) ? 0 : 10;
+	for (uint64_t i = 0, word = 0; op != XSEG_READ && request->data && i < length; i++)
+		request->data[i] =
+			(char)((i % 8 ? word : (word = xrandom(&run->random))) >> i % 8 * 8);
+	if (op == XSEG_COPY && request->data)
+		request->data[0] = (char)('0' + (request->object ^ 1));
 }
 
 static void start_operation(struct run *run, struct operation *operation)
@@ -156,8 +186,6 @@ static void start_operation(struct run *run, struct operation *operation)
 				     XSEG_INFO, XSEG_APPEND, XSEG_APPEND, XSEG_DELETE, XSEG_COPY));
 	const char *const flow = flows[below(run, ARRAY_SIZE(flows))];
 	const unsigned object = (unsigned)below(run, WORLD_OBJECTS);
-	const unsigned source = object ^ 1;
-	const struct expectation *const model = &run->model[object];
 	const bool whole =
 		op == XSEG_DELETE || op == XSEG_COPY || op == XSEG_INFO || op == XSEG_APPEND;
 	const bool of_flow = op == XSEG_FLUSH || op == XSEG_DROP;
@@ -173,11 +201,7 @@ static void start_operation(struct run *run, struct operation *operation)
 		.changes = op != XSEG_READ && op != XSEG_INFO,
 	};
 	if (collides(run, object, operation->first, operation->end, operation->changes) ||
-	    (run->scratch && flow[0] == 'c' &&
-	     (op == XSEG_DROP || op == XSEG_DISCARD || op == XSEG_COPY)) ||
-	    (op == XSEG_COPY && !is_settled_source(run, source)) ||
-	    (op == XSEG_APPEND &&
-	     (model->size_unknown || model->size + end - first > OBJECT_BYTES)))
+	    !is_predictable(run, op, flow, object, end - first))
 		return;
 	const uint64_t length = op == XSEG_COPY				  ? 1
 				: of_flow || (whole && op != XSEG_APPEND) ? 0
@@ -186,14 +210,7 @@ static void start_operation(struct run *run, struct operation *operation)
 		world_request(run->world, flow, op, of_flow ? -1 : (int)object,
 			      whole || of_flow ? 0 : first, length);
 
-	request->slot.request.flags = (uint16_t)PICK(run, 0, 0, 0, 0, 0, 0, XSEG_FUA, XSEG_NO_FILL);
-	request->slot.request.run_kib = (uint32_t)PICK(run, 0, 0, 0, 16, 512);
-	request->slot.request.expiry_ms = below(run, 40) ? 0 : 10;
-	for (uint64_t i = 0, word = 0; op != XSEG_READ && request->data && i < length; i++)
-		request->data[i] =
-			(char)((i % 8 ? word : (word = xrandom(&run->random))) >> i % 8 * 8);
-	if (op == XSEG_COPY)
-		request->data[0] = (char)('0' + source);
+	randomise(run, request);
 	world_submit(run->world, request);
 }
 

@@ -33,8 +33,9 @@ static void send(void *context, const struct xseg_request *request, char *data, 
 	struct world *const world = ((struct seat *)context)->world;
 
 	require(world->pending_count < ARRAY_SIZE(world->pending));
-	world->pending[world->pending_count++] =
-		(struct pending){ .request = *request, .data = data, .transfer = transfer };
+	world->pending[world->pending_count] =
+		(struct pending){ .request = *request, .transfer = transfer };
+	world->pending[world->pending_count++].data = data;
 }
 
 static void wake(void *context)
@@ -93,13 +94,22 @@ void world_kill(struct world *world)
 	world->pending_count = 0;
 }
 
+static void free_request(struct client_request *request)
+{
+	free(request->data);
+	free(request);
+}
+
 void world_destroy(struct world *world)
 {
 	if (world->cache)
 		world_audit(world);
 	world_kill(world);
-	while (!cds_list_empty(&world->requests))
-		world_release(cds_list_entry(world->requests.next, struct client_request, link));
+	for (struct cds_list_head *link = world->requests.next, *next; link != &world->requests;
+	     link = next) {
+		next = link->next;
+		free_request(cds_list_entry(link, struct client_request, link));
+	}
 	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
 		munmap(world->memory.base[part], ADDRESS_SPACE);
 	for (unsigned i = 0; i < WORLD_SHARDS; i++)
@@ -211,8 +221,7 @@ struct client_request *world_submit(struct world *world, struct client_request *
 void world_release(struct client_request *request)
 {
 	cds_list_del(&request->link);
-	free(request->data);
-	free(request);
+	free_request(request);
 }
 
 void world_run(struct world *world)
