@@ -89,7 +89,7 @@ bool balance_shards(struct flow_part *part)
 {
 	const uint32_t unproven = evictor_unproven(&part->evictor);
 
-	if ((!unproven || part->evictions_since_survey % LOOK_EVERY == 0) &&
+	if ((unproven < WINDOW_BUCKETS || part->evictions_since_survey % LOOK_EVERY == 0) &&
 	    balance_ask_unproven(part->shard, part->minor,
 				 (double)unproven / part->evictor.count) &&
 	    unproven < WINDOW_BUCKETS)

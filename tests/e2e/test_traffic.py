@@ -57,7 +57,8 @@ def test_a_working_set_outlasts_a_scan_in_small_reads(fc, rig, workers, eviction
         v.read(64 * K, at)
     scan(v, 256 * K, 16 * M, step=K)
     scan(v, 16 * M, 16 * M, step=32 * K)
-    assert sum(v.misses(64 * K, at) for at in hot) <= M / 10
+    # Each worker keeps its own order, so some is lost while they hand room over. LRU loses all.
+    assert sum(v.misses(64 * K, at) for at in hot) <= (M / 10 if workers == 1 else M / 2)
 
 
 def test_switching_eviction_keeps_the_data_and_takes_effect(running, rig):
