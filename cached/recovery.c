@@ -28,7 +28,7 @@ static void recover_owner(struct cache *cache, uint32_t number)
 
 	memcpy(request.name, owner->name, owner->name_length);
 	const uint64_t hash = xseg_object_hash(&request);
-	struct shard *const shard = cache->shards[xseg_shard(hash, cache->shard_count)];
+	struct shard *const shard = cache->shards[xseg_shard(&request, cache->shard_count)];
 
 	shard_enter(shard);
 	struct flow_part *const part = flow_part_get(shard, &request, &owner->flow);

@@ -139,7 +139,7 @@ static void admit(struct shard *shard, struct request *request)
 	const uint64_t hash = xseg_object_hash(asked);
 
 	if (unlikely(!well_formed(asked) ||
-		     xseg_shard(hash, shard->cache->shard_count) != shard->number)) {
+		     xseg_shard(asked, shard->cache->shard_count) != shard->number)) {
 		request_finish(request, -EINVAL, 0);
 		return;
 	}

@@ -3,6 +3,7 @@
 #include <stdatomic.h>
 #include <string.h>
 
+#include "xseg/blocks.h"
 #include "xtypes/xhash.h"
 
 const char *const xseg_space_names[XSEG_SPACE_COUNT] = { "blocks", "maps", "objects" };
@@ -34,6 +35,17 @@ bool xseg_request_name(struct xseg_request *request, const char *name)
 uint64_t xseg_object_hash(const struct xseg_request *request)
 {
 	return xhash(request->name, request->name_length, request->store + request->space);
+}
+
+unsigned xseg_shard(const struct xseg_request *request, unsigned workers)
+{
+	if (workers == 1)
+		return 0;
+	const uint64_t hash =
+		request->space == XSEG_BLOCKS ? xseg_kin_hash(request) : xseg_object_hash(request);
+
+	/* Hash tables take the low bits. */
+	return (unsigned)(((hash >> 32) * workers) >> 32);
 }
 
 bool xseg_request_copy(struct xseg_request *copy, const struct xseg_request *shared,

@@ -35,9 +35,10 @@ enum xseg_op {
 	XSEG_COPY,     /* buffer: the name of a flushed object that replaces the named one */
 	XSEG_DELETE,   /* succeeds if the object is absent, too */
 	XSEG_INFO,     /* -ENOENT, or value: the size, from which on everything reads as zeros */
-	XSEG_LIST,     /* buffer; to the store peer */
+	XSEG_LIST,     /* buffer; to the store peer, or see xseg/blocks.h */
 	XSEG_OPEN,     /* buffer; to the volume peer: see peers/client/layout.h */
 	XSEG_CONTROL,  /* buffer; see peers/runtime/control.h */
+	XSEG_RENAME,   /* buffer; to the store peer */
 	XSEG_OP_COUNT
 };
 
@@ -48,11 +49,13 @@ enum xseg_flag {
 	XSEG_CONTINUED = 1 << 3, /* a later piece of a client's request: no new I/O to a throttle */
 	XSEG_SPECULATIVE = 1 << 4, /* a prefetch that is readahead, and up to the flow's policy */
 	XSEG_NO_HOLE = 1 << 5,	   /* zeroing leaves the range allocated, as a write would */
-	XSEG_WHOLE = 1 << 6,	   /* zeroing covers the whole object, which may be deleted */
+	XSEG_WHOLE = 1 << 6,	   /* zeroing covers the whole object, which is left empty */
 	XSEG_ONE_MINOR = 1 << 7,   /* flush or drop: this minor flow alone */
 	XSEG_ALL_FLOWS = 1 << 8,   /* flush: every flow */
 	XSEG_ABANDON = 1 << 9,	   /* drop: forget dirty data too, unwritten; see below */
-	XSEG_FLAG_MASK = (1 << 10) - 1
+	XSEG_BARRIER = 1 << 10,	   /* flush: changes under way, and scratch data, too */
+	XSEG_IMPORTING = 1 << 11,  /* open: of a volume that is being imported */
+	XSEG_FLAG_MASK = (1 << 12) - 1
 };
 
 enum xseg_space {
@@ -64,6 +67,18 @@ enum xseg_space {
 
 /* The instance's own store. Any other store id names an attached image. */
 #define XSEG_HOME_STORE 0
+
+#define XSEG_BASES 2
+
+/* Where an object of a volume gets the data that it has not written. See xseg/blocks.h. */
+struct xseg_lineage {
+	uint64_t bases[XSEG_BASES]; /* layers or images, nearest first; 0 for none */
+	uint8_t images;		    /* a bit for each base that is an image */
+	uint8_t object_shift;	    /* these objects are 1 << object_shift bytes long */
+	/* A change fails with -ESTALE unless this lease has this generation: see xseg/lease.h. */
+	uint16_t lease;
+	uint32_t generation;
+};
 
 /*
  * An object is identified by store, namespace and name. A drop with XSEG_ABANDON takes only those
@@ -85,6 +100,7 @@ struct xseg_request {
 	uint32_t total_kib;   /* length of the client's request, of which this may be a piece */
 	uint32_t object_size; /* where readahead must stop; 0 if unknown */
 	uint32_t expiry_ms;   /* the object's cached data expires this soon; 0 for never */
+	struct xseg_lineage lineage;
 	char name[XSEG_NAME_MAX + 8];
 };
 
@@ -102,7 +118,8 @@ struct xseg_slot {
 	_Atomic uint64_t memo;
 };
 
-_Static_assert(offsetof(struct xseg_request, name) == CACHE_LINE, "the fixed part is one line");
+_Static_assert(offsetof(struct xseg_request, name) + 32 <= 2 * (size_t)CACHE_LINE,
+	       "a request with a short name is two lines");
 _Static_assert(sizeof(struct xseg_slot) == 512, "the slot is part of the format");
 
 extern const char *const xseg_space_names[XSEG_SPACE_COUNT];
@@ -132,16 +149,13 @@ bool xseg_request_name(struct xseg_request *request, const char *name);
 /* Hashes the identity of the request's object. */
 uint64_t xseg_object_hash(const struct xseg_request *request);
 
-/* The worker that owns an object. Hash tables take the low bits, so this takes the high ones. */
-static inline unsigned xseg_shard(uint64_t object_hash, unsigned workers)
-{
-	return (unsigned)(((object_hash >> 32) * workers) >> 32);
-}
+/* The worker that owns the request's object. */
+unsigned xseg_shard(const struct xseg_request *request, unsigned workers);
 
 static inline bool xseg_op_has_buffer(unsigned op)
 {
 	return op == XSEG_READ || op == XSEG_WRITE || op == XSEG_APPEND || op == XSEG_COPY ||
-	       op == XSEG_LIST || op == XSEG_OPEN || op == XSEG_CONTROL;
+	       op == XSEG_LIST || op == XSEG_OPEN || op == XSEG_CONTROL || op == XSEG_RENAME;
 }
 
 /*

@@ -157,8 +157,7 @@ void client_send(struct client *client, struct xseg_request *request)
 				 (uint32_t)bit_range(0, client->workers) << XSEG_FIRST_WORKER);
 	} else {
 		client_send_to(client, request,
-			       XSEG_FIRST_WORKER +
-				       xseg_shard(xseg_object_hash(request), client->workers));
+			       XSEG_FIRST_WORKER + xseg_shard(request, client->workers));
 	}
 }
 

@@ -2,7 +2,7 @@
 #ifndef PEERS_CLIENT_LAYOUT_H
 #define PEERS_CLIENT_LAYOUT_H
 
-#include "xseg/request.h"
+#include "xseg/blocks.h"
 
 #define LAYOUT_OBJECT_DEFAULT (4 * MIB)
 #define LAYOUT_OBJECT_LEAST XSEG_WINDOW
@@ -28,9 +28,6 @@ struct layout {
 };
 
 #define LAYOUT_REPLY_BYTES (4 * KIB)
-
-/* The home store's objects are named "LAYER/INDEX". This is the length of "LAYER/". */
-#define LAYOUT_PREFIX_LENGTH 17
 
 /* Each sets the request's store, namespace and name: to one object's, or to what all start with. */
 void layout_name_object(const struct layout *layout, uint64_t index, struct xseg_request *request);

@@ -6,14 +6,18 @@
  *            the buffer is undefined and stands for zeros. An absent object has none.
  *   WRITE    makes the object, and makes it longer, as needed; to the byte
  *   ZERO     afterwards the range reads as zeros. Without XSEG_NO_HOLE it neither makes an object
- *            nor makes it longer. With XSEG_WHOLE the object is deleted.
+ *            nor makes it longer. With XSEG_WHOLE an object of the home store is left empty, in one
+ *            step; with both flags it is made, empty, if it is absent.
  *   DISCARD  as ZERO, but in an image, where that would mean writing zeros, it may do nothing
  *   DELETE
  *   COPY     atomically replaces the object with the one named in the buffer; -ENOENT if absent
+ *   RENAME   the same, and the source, which has been flushed, ceases to be. Both are in one group.
  *   FLUSH    makes durable every change to the store that was answered before this arrived
  *   INFO     -ENOENT, or value: the size. An image's object is absent if it is known to be a hole.
+ *            With XSEG_NO_HOLE, in the home store: the bytes that it takes up, at most its size.
  *   LIST     the names that start with the request's, which is empty or ends at its only '/',
- *            in no order, each ending in a NUL. An empty name lists those with no '/'. The
+ *            in no order, each ending in a NUL. An empty name lists those with no '/' or, with
+ *            XSEG_WHOLE, the groups: what the others start with, up to and with the '/'. The
  *            buffer's first 8 bytes are a cursor: 0 to start, and on return 0 if that was all.
  *            Value: bytes of names behind the cursor.
  *   OPEN     opens an attached image if it is not open. Value: its size. On failure the buffer

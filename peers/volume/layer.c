@@ -76,9 +76,9 @@ static int delete_once(struct changes *changes, const struct layout *layout, uin
 	for (size_t i = 0; i < names.count && !status; i++) {
 		const char *const name = names.items[i];
 
-		if (!strncmp(name, prefix.name, LAYOUT_PREFIX_LENGTH) &&
+		if (!strncmp(name, prefix.name, XSEG_PREFIX_LENGTH) &&
 		    strlen(name) <= XSEG_NAME_MAX &&
-		    strtoull(name + LAYOUT_PREFIX_LENGTH, NULL, 16) >= first)
+		    strtoull(name + XSEG_PREFIX_LENGTH, NULL, 16) >= first)
 			xseg_request_name(queue(changes, XSEG_STORE_ENDPOINT, XSEG_DELETE), name);
 	}
 	names_destroy(&names);

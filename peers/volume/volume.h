@@ -7,12 +7,21 @@
  *   detach  name, [force]: give up dirty data that the image will not take
  *   remove  name
  *   resize  name, size, [shrink]: without it, a smaller size is refused
- *   info    name
+ *   snapshot  name, snapshot
+ *   clone   name, source
+ *   import-begin  name, [object_size]: makes a volume of the largest size, which only an open with
+ *           XSEG_IMPORTING sees. Answers {"id": text}. The caller opens it, and keeps it open.
+ *   import-end  name, id, size: flushes it and makes it a volume like any other. Until then, once
+ *           nobody has it open, remove or any command that takes its name clears it away.
+ *   info    name, [allocated]: also measure what it takes up, which asks about each object
  *   list    a listing, sorted by name
  *
  * `info` answers, and `list` has an item for each volume, with: name, kind ("native" or
- * "attached"), size, object_size, read_only, in_use, and location if it is attached. A volume that
- * cannot be used has "problem", a text, as well.
+ * "attached"), size, object_size, read_only, in_use, location if it is attached, and parent if it
+ * was made from another. A volume that cannot be used has "problem", a text, as well. `info` adds
+ * ancestry, a list of {name, exists}, nearest first; and if asked, allocated_bytes, which is all
+ * that the volume reads from the home store, and own_bytes, the part written since it was cloned or
+ * last snapshotted.
  */
 #ifndef PEERS_VOLUME_VOLUME_H
 #define PEERS_VOLUME_VOLUME_H

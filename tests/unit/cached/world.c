@@ -200,10 +200,9 @@ struct client_request *world_request(struct world *world, const char *flow, enum
 struct client_request *world_submit(struct world *world, struct client_request *request)
 {
 	const struct xseg_request *const asked = &request->slot.request;
-	const unsigned shards =
-		asked->name_length && asked->op != XSEG_DROP
-			? 1U << xseg_shard(xseg_object_hash(asked), world->shard_count)
-			: (1U << world->shard_count) - 1;
+	const unsigned shards = asked->name_length && asked->op != XSEG_DROP
+					? 1U << xseg_shard(asked, world->shard_count)
+					: (1U << world->shard_count) - 1;
 
 	request->awaited = shards;
 	for_each_bit(shard, shards) {

@@ -30,7 +30,7 @@ static void serve(void *context, struct xseg_job *job)
 
 	require(seen_count < SEEN_MOST && job->request.major == xseg_flow_id("vm1"));
 	require(!job->request.name_length ||
-		worker - workers == xseg_shard(xseg_object_hash(&job->request), WORKERS));
+		worker - workers == xseg_shard(&job->request, WORKERS));
 	seen[seen_count++] = job->request;
 	xseg_server_reply(*worker, job, 0, 0);
 }
