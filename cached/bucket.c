@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "cached/fill.h"
+#include "cached/sharers.h"
 #include "cached/writeback.h"
 #include "xtypes/xhash.h"
 
@@ -68,6 +69,8 @@ static void charge(struct flow_object *payer, int used, int dirty)
 	}
 	if (objects)
 		flow_object_review(payer);
+	if (used)
+		sharing_note_change(object);
 	if (!payer->used)
 		payer->oldest = payer->deadline = payer->expires = NEVER;
 	if (used < 0 || dirty < 0)
@@ -146,6 +149,8 @@ static void transition(struct object *object, uint32_t page, struct tag from, st
 		set_index(object, old_payer ? from.number : to.number, new_payer ? page : NO_PAGE);
 	if (!new_payer)
 		pool_give_page(pool, page);
+	if (!object->used && object->sharers)
+		sharers_release_object(object);
 }
 
 void bucket_set_state(struct object *object, uint32_t page, struct tag to)

@@ -64,6 +64,11 @@ static int64_t minor_charge(const struct cache *cache)
 	return (int64_t)(minor_bytes(cache) + sizeof(struct major_flow));
 }
 
+size_t flow_bytes(const struct cache *cache)
+{
+	return part_bytes(cache) + (size_t)minor_charge(cache);
+}
+
 /* The part that this counts holds a reference to the major flow. */
 static struct minor_flow *join_minor(struct cache *cache, const struct xseg_request *request,
 				     struct xseg_flow_names *names)

@@ -42,6 +42,8 @@ enum flow_counter {
 	FLOW_WRITTEN_BACK_BYTES,
 	FLOW_EVICTIONS,
 	FLOW_WAITING,
+	FLOW_SHARED, /* buckets that others pay for, in objects that it refers to; lags a little */
+	FLOW_LENT,   /* buckets that it pays for, in objects that others refer to; likewise */
 	FLOW_COUNTER_COUNT
 };
 
@@ -82,6 +84,7 @@ struct flow_part {
 	struct shard *shard;
 	struct minor_flow *minor;
 	uint32_t last_page; /* the bucket used last */
+	uint32_t sharers;   /* see sharers.h */
 	struct terms terms;
 	struct evictor evictor;
 	struct xcache objects; /* evictable if they pay for buckets, none of them dirty */
@@ -134,12 +137,21 @@ struct flow_part *flow_part_get(struct shard *shard, const struct xseg_request *
 /* Once its last flow object has gone. */
 void flow_part_destroy(struct flow_part *part);
 
+/* The heap that a flow with one part takes, without its flow objects. */
+size_t flow_bytes(const struct cache *cache);
+
 /* Applies the current edition of the rules. */
 void flow_part_refresh(struct flow_part *part);
 
 static inline bool flow_part_is_scratch(const struct flow_part *part)
 {
 	return part->terms.write == WRITE_ONLY;
+}
+
+/* A flow whose reads add nothing to the cache is not made to pay for what it has read. */
+static inline bool flow_part_may_inherit(const struct flow_part *part)
+{
+	return part->terms.read == READ_FILL && part->terms.hold;
 }
 
 static inline void flow_part_post_unproven(const struct flow_part *part)

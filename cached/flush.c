@@ -3,8 +3,9 @@
  * until none has a mark that old. It fails when a pass that it needs reports an error, or when the
  * flow's write-back makes no progress for the store's timeout. The data stays dirty either way.
  *
- * A drop is a flush, and then forgets what is clean or scratch. An abandoning drop forgets first,
- * dirty data too, and waits only for the writes that had been sent already.
+ * A drop is a flush, and then hands over what is clean and other flows refer to, and forgets the
+ * rest of what is clean or scratch. An abandoning drop hands nothing over. It forgets first, dirty
+ * data too, and waits only for the writes that had been sent already.
  */
 #include "cached/flush.h"
 
@@ -12,10 +13,11 @@
 
 #include "cached/direct.h"
 #include "cached/fill.h"
+#include "cached/handover.h"
 #include "cached/size.h"
 #include "cached/writeback.h"
 
-static bool covers(const struct request *request, const struct minor_flow *minor)
+bool flush_covers(const struct request *request, const struct minor_flow *minor)
 {
 	const struct xseg_request *const asked = &request->job.request;
 
@@ -45,7 +47,7 @@ static bool for_all_parts(struct request *request,
 		return true;
 	for_each_minor(minor, major) {
 		part = minor->outposts[shard->number].part;
-		if (part && covers(request, minor))
+		if (part && flush_covers(request, minor))
 			all &= visit(request, part);
 	}
 	return all;
@@ -70,12 +72,12 @@ static void dismiss(struct flow_object *flow_object)
 	flow_object_dismiss(flow_object);
 }
 
-static void forget_object(struct xcache_entry *entry, void *argument)
+static void forget_object(struct xcache_entry *entry, void *drop)
 {
 	struct flow_object *const flow_object = flow_object_of(entry);
 	const uint32_t dirty = flow_object->dirty;
 
-	(void)argument;
+	handover(flow_object, drop);
 	buckets_forget(flow_object, BUCKET_SCRATCH);
 	if (flow_object->dirty < dirty)
 		size_forget(flow_object->object);
@@ -84,8 +86,9 @@ static void forget_object(struct xcache_entry *entry, void *argument)
 
 static bool forget_part(struct request *request, struct flow_part *part)
 {
-	(void)request;
-	xcache_walk(&part->objects, forget_object, NULL);
+	xcache_walk(&part->objects, forget_object, request);
+	/* Whoever asked may look at the flows next. */
+	part->shard->next_recount = 0;
 	return true;
 }
 
@@ -163,7 +166,7 @@ void flushes_fail(const struct flow_part *part, uint64_t generation, int status)
 	struct request *request, *next;
 
 	cds_list_for_each_entry_safe(request, next, &part->shard->flushes.jobs, work.link) {
-		if (covers(request, part->minor) && request->generation >= generation &&
+		if (flush_covers(request, part->minor) && request->generation >= generation &&
 		    !(request->job.request.flags & XSEG_ABANDON))
 			request_finish(request, status, 0);
 	}

@@ -5,6 +5,7 @@
 #include "cached/flow.h"
 
 void flush_start(struct request *request);
+bool flush_covers(const struct request *request, const struct minor_flow *minor);
 /* Finishes those that have nothing left to wait for. */
 void flushes_check(struct shard *shard);
 /* Fails those that wait for what the flow wrote in this generation. */

@@ -3,14 +3,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "cached/sharers.h"
+
 #define LINGER (5 * SECOND)
 
 enum {
 	/* Idle flow objects in a shard: at most this many, and one for this much of the budget. */
 	IDLE_MOST = 1024,
 	BUDGET_PER_IDLE = 256 * KIB,
-	/* The allocator's overhead, and the entry in a hash table. */
-	OVERHEAD = 48,
 };
 
 static struct object *object_of(struct xindex_entry *entry)
@@ -28,6 +28,7 @@ static struct xindex_entry *create_object(const struct xindex_key *key, void *ar
 	CDS_INIT_LIST_HEAD(&object->directs);
 	CDS_INIT_LIST_HEAD(&object->fills);
 	CDS_INIT_LIST_HEAD(&object->flow_objects);
+	CDS_INIT_LIST_HEAD(&object->recount_link);
 	object->shard = part->shard;
 	object->name_length = (uint32_t)key->length;
 	object->space = part->minor->space;
@@ -49,10 +50,9 @@ const struct xindex_hooks object_hooks = { create_object, destroy_object };
 static int64_t charge_of(const struct flow_object *flow_object)
 {
 	const struct object *const object = flow_object->object;
-	const bool alone = object->flow_objects.next == object->flow_objects.prev;
+	const size_t object_bytes = sizeof(*object) + object->name_length + HEAP_OVERHEAD;
 
-	return (int64_t)(sizeof(*flow_object) + OVERHEAD +
-			 (alone ? sizeof(*object) + object->name_length + OVERHEAD : 0));
+	return (int64_t)(FLOW_OBJECT_BYTES + (object_is_shared(object) ? 0 : object_bytes));
 }
 
 static struct flow_object *create_flow_object(struct flow_part *part, const struct xindex_key *key)
@@ -70,6 +70,7 @@ static struct flow_object *create_flow_object(struct flow_part *part, const stru
 	xcache_insert(&part->objects, &flow_object->entry, key->hash);
 	pool_charge(shard->pool, charge_of(flow_object));
 	shortcuts_note_birth(shard);
+	sharing_note_change(flow_object->object);
 	return flow_object;
 }
 
@@ -89,14 +90,21 @@ struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_re
 	return flow_object;
 }
 
+static void unlist(struct flow_object *flow_object)
+{
+	if (flow_object->sharer) {
+		sharer_leave(flow_object);
+	} else if (!cds_list_empty(&flow_object->idle_link)) {
+		cds_list_del_init(&flow_object->idle_link);
+		flow_object->part->shard->idle_count--;
+	}
+}
+
 void flow_object_review(struct flow_object *flow_object)
 {
 	struct shard *const shard = flow_object->part->shard;
 
-	if (!cds_list_empty(&flow_object->idle_link)) {
-		cds_list_del_init(&flow_object->idle_link);
-		shard->idle_count--;
-	}
+	unlist(flow_object);
 	if (flow_object->references || flow_object->used || flow_object->open_mark ||
 	    flow_object->covered_mark)
 		return;
@@ -116,6 +124,16 @@ void flow_object_dismiss(struct flow_object *flow_object)
 	flow_object_review(flow_object);
 }
 
+void flow_object_end_linger(struct flow_object *flow_object)
+{
+	struct shard *const shard = flow_object->part->shard;
+
+	unlist(flow_object);
+	flow_object->idle_since = shard->now - LINGER;
+	cds_list_add(&flow_object->idle_link, &shard->idle);
+	shard->idle_count++;
+}
+
 bool flow_object_enrol(struct flow_object *flow_object)
 {
 	if (flow_object->record)
@@ -132,6 +150,9 @@ bool flow_object_enrol(struct flow_object *flow_object)
 	memcpy(contents.flow.resource, minor->major->name, sizeof(contents.flow.resource));
 	memcpy(contents.flow.minor, minor->name, sizeof(contents.flow.minor));
 	flow_object->record = pool_take_owner(object->shard->pool, &contents);
+	/* If it comes to pay for nothing after all, the record must be given back. */
+	if (flow_object->sharer)
+		flow_object_review(flow_object);
 	return flow_object->record;
 }
 
@@ -153,8 +174,8 @@ void flow_object_free(struct flow_object *flow_object)
 
 	shortcuts_note_death(flow_object);
 	pool_charge(shard->pool, -charge_of(flow_object));
-	shard->idle_count -= !cds_list_empty(&flow_object->idle_link);
-	cds_list_del(&flow_object->idle_link);
+	sharing_note_death(flow_object);
+	unlist(flow_object);
 	cds_list_del(&flow_object->sibling);
 	xcache_remove(&part->objects, &flow_object->entry);
 	free(flow_object);
@@ -172,11 +193,16 @@ void flow_objects_reap(struct shard *shard)
 	cds_list_for_each_entry_safe(oldest, next, &shard->idle, idle_link) {
 		if (!oldest->dropped && shard->idle_count <= most &&
 		    shard->now - oldest->idle_since < LINGER)
-			return;
+			break;
 		if (oldest->record)
 			pool_give_owner(shard->pool, oldest->record);
-		flow_object_free(oldest);
+		oldest->record = 0;
+		unlist(oldest);
+		if (!sharer_keep(oldest))
+			flow_object_free(oldest);
 	}
+	while ((oldest = sharers_surplus(shard)))
+		flow_object_free(oldest);
 }
 
 void object_reset_size(struct object *object, uint64_t size)

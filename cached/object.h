@@ -3,8 +3,9 @@
  * and pays for some of its buckets. Both belong to one shard.
  *
  * A flow object that holds nothing and is not in use lingers for a moment, so that a flow that
- * caches nothing keeps its throttle and counters between requests. Only flow_objects_reap() frees
- * flow objects, original objects and flows, so none vanishes under the engine's other functions.
+ * caches nothing keeps its throttle and counters between requests. After that it may stay as a
+ * sharer: see sharers.h. Only flow_objects_reap() frees flow objects, original objects and flows,
+ * so none vanishes under the engine's other functions.
  */
 #ifndef CACHED_OBJECT_H
 #define CACHED_OBJECT_H
@@ -34,6 +35,7 @@ struct object {
 	 */
 	uint64_t size;
 	bool size_known, in_store;
+	uint32_t sharers;
 	struct size_query *size_query;
 	struct request *appender;
 	bool retractable; /* nothing has been written since the appender reserved its place */
@@ -43,6 +45,7 @@ struct object {
 	const struct fill *landing; /* whose data its waiters are being offered */
 	struct xwaitq waiters;
 	struct cds_list_head flow_objects;
+	struct cds_list_head recount_link;
 
 	uint32_t name_length;
 	enum xseg_space space;
@@ -59,13 +62,19 @@ struct flow_object {
 	uint32_t used, dirty;
 	uint64_t expires; /* when its clean data goes, or NEVER */
 	bool dropped;	  /* it should not linger */
+	bool sharer;	  /* `idle_link` is in a list of sharers */
 	struct xcache_entry entry;
 	uint64_t oldest, deadline; /* when its oldest data came; the soonest expiry requested */
 	/* It has written since the last pass began, and before; NULL if not. See writeback.h. */
 	struct mark *open_mark, *covered_mark;
 	struct cds_list_head sibling, idle_link;
 	uint64_t idle_since;
+	uint32_t shared, lent; /* its part in FLOW_SHARED and FLOW_LENT */
 };
+
+/* The allocator's overhead, and the entry in a hash table. */
+#define HEAP_OVERHEAD 48
+#define FLOW_OBJECT_BYTES (sizeof(struct flow_object) + HEAP_OVERHEAD)
 
 #define for_each_flow_object(flow_object, object)                                                  \
 	cds_list_for_each_entry(flow_object, &(object)->flow_objects, sibling)
@@ -111,6 +120,8 @@ bool flow_object_enrol(struct flow_object *flow_object);
 void flow_object_note_size(const struct flow_object *flow_object);
 /* Has it go as soon as it is idle. */
 void flow_object_dismiss(struct flow_object *flow_object);
+/* Puts one that is idle first in line for flow_objects_reap(). */
+void flow_object_end_linger(struct flow_object *flow_object);
 
 /* Frees those that have been idle for long enough, and with them what they kept alive. */
 void flow_objects_reap(struct shard *shard);
@@ -127,6 +138,11 @@ static inline bool object_is(const struct object *object, const struct xseg_requ
 	return object->store == request->store && object->space == request->space &&
 	       object->name_length == request->name_length &&
 	       !memcmp(object->name, request->name, object->name_length);
+}
+
+static inline bool object_is_shared(const struct object *object)
+{
+	return object->flow_objects.next != object->flow_objects.prev;
 }
 
 static inline void object_wake(struct object *object)

@@ -50,7 +50,9 @@ static void report_minor(const struct minor_flow *minor, unsigned shard_count,
 					.fetched = sums[FLOW_FETCHED_BYTES],
 					.written_back = sums[FLOW_WRITTEN_BACK_BYTES],
 					.evictions = sums[FLOW_EVICTIONS],
-					.waiting = sums[FLOW_WAITING] };
+					.waiting = sums[FLOW_WAITING],
+					.shared = sums[FLOW_SHARED] * BUCKET_BYTES,
+					.lent = sums[FLOW_LENT] * BUCKET_BYTES };
 	memcpy(report->names.resource, minor->major->name, sizeof(report->names.resource));
 	memcpy(report->names.minor, minor->name, sizeof(report->names.minor));
 }

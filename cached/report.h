@@ -19,6 +19,8 @@ struct flow_report {
 	enum xseg_space space;
 	struct usage_report usage;
 	uint64_t hits, misses, read, written, fetched, written_back, evictions, waiting;
+	/* In objects that it and others refer to: what they pay for, and what it does. */
+	uint64_t shared, lent;
 };
 
 void cache_report(const struct cache *cache, struct cache_report *report);

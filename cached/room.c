@@ -101,6 +101,16 @@ enum room room_add_bucket(struct flow_object *flow_object, uint32_t number, uint
 	return room;
 }
 
+static void move_charge(struct flow_object *flow_object, uint32_t page)
+{
+	struct tag tag = pool_tag(flow_object->object->shard->pool, page);
+
+	tag.owner = flow_object->record;
+	flow_object_note_size(flow_object);
+	bucket_set_state(flow_object->object, page, tag);
+	expiry_note_data(flow_object);
+}
+
 enum room room_take_over(struct flow_object *flow_object, uint32_t number)
 {
 	struct object *const object = flow_object->object;
@@ -113,16 +123,43 @@ enum room room_take_over(struct flow_object *flow_object, uint32_t number)
 	const enum room room = make_room(flow_object, payer->part->minor->major, NULL);
 	const uint32_t page = bucket_find(object, number);
 
-	if (room == ROOM_MADE && page != NO_PAGE) {
-		struct tag tag = pool_tag(pool, page);
-
-		tag.owner = flow_object->record;
-		flow_object_note_size(flow_object);
-		bucket_set_state(object, page, tag);
-		expiry_note_data(flow_object);
-	}
+	if (room == ROOM_MADE && page != NO_PAGE)
+		move_charge(flow_object, page);
 	major->claims--;
 	return room;
+}
+
+/* The namespace and the budget hold the bucket already. `others` are claims, as for relieve(). */
+static bool fits(const struct flow_object *heir, const struct flow_object *payer, uint64_t others)
+{
+	const struct terms *const terms = &heir->part->terms;
+	const struct minor_flow *const minor = heir->part->minor;
+	const struct usage *const own = &minor->account.usage;
+	const struct usage *const resource = &minor->major->account.usage;
+
+	if (!heir->used && (own->objects + others >= terms->own.objects ||
+			    resource->objects + others >= terms->resource.objects))
+		return false;
+	return own->used + others < terms->own.limit &&
+	       (minor->major == payer->part->minor->major ||
+		resource->used + others < terms->resource.limit);
+}
+
+bool room_is_spare(const struct flow_object *heir, const struct flow_object *payer)
+{
+	return fits(heir, payer, heir->part->minor->major->claims);
+}
+
+bool room_inherit(struct flow_object *heir, uint32_t page)
+{
+	const struct pool *const pool = heir->object->shard->pool;
+	struct major_flow *const major = heir->part->minor->major;
+	const bool spare = fits(heir, bucket_payer(pool, pool_tag(pool, page)), major->claims++);
+
+	if (spare)
+		move_charge(heir, page);
+	major->claims--;
+	return spare;
 }
 
 enum room room_to_dirty(const struct request *request, uint32_t buckets,

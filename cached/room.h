@@ -11,6 +11,11 @@ enum room room_add_bucket(struct flow_object *flow_object, uint32_t number, uint
 /* Moves the charge for a cached bucket to the flow object. Making room may evict it instead. */
 enum room room_take_over(struct flow_object *flow_object, uint32_t number);
 
+/* Whether the heir could pay for another of the payer's buckets, with nothing evicted. */
+bool room_is_spare(const struct flow_object *heir, const struct flow_object *payer);
+/* Moves the charge for a bucket to an heir that has a record, if it has room to spare. */
+bool room_inherit(struct flow_object *heir, uint32_t page);
+
 /*
  * Whether the request may have this many more dirty buckets charged to its flow. `from` is the
  * payer of a bucket that is dirty already, or NULL.

@@ -8,6 +8,7 @@
 #include "cached/fill.h"
 #include "cached/flush.h"
 #include "cached/room.h"
+#include "cached/sharers.h"
 #include "cached/throttle.h"
 #include "cached/writeback.h"
 #include "xtypes/xhash.h"
@@ -34,6 +35,9 @@ struct shard *shard_create(struct cache *cache, unsigned number, const struct ca
 	CDS_INIT_LIST_HEAD(&shard->starved);
 	CDS_INIT_LIST_HEAD(&shard->throttled);
 	CDS_INIT_LIST_HEAD(&shard->idle);
+	CDS_INIT_LIST_HEAD(&shard->sharers);
+	CDS_INIT_LIST_HEAD(&shard->last_sharers);
+	CDS_INIT_LIST_HEAD(&shard->recount);
 	CDS_INIT_LIST_HEAD(&shard->resting);
 	CDS_INIT_LIST_HEAD(&shard->waiting);
 	xwaitq_init(&shard->flushes);
@@ -109,6 +113,8 @@ static void follow_edition(struct shard *shard, uint64_t number)
 			expiry_tend(part, true);
 		if (was.write == WRITE_ONLY && !flow_part_is_scratch(part))
 			writeback_claim_scratch(part);
+		if (part->sharers && !flow_part_may_inherit(part))
+			sharers_release_part(part);
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(shard->rankings); i++)
 		shard->rankings[i].uses_left = 0;
@@ -216,8 +222,10 @@ uint64_t shard_run(struct shard *shard)
 		flushes_check(shard);
 	while (shard->channels.changed)
 		channels_dispatch(shard);
-	if (shard->idle_count)
+	if (shard->idle_count || shard->sharer_bytes)
 		flow_objects_reap(shard);
+	const uint64_t next = min_u64(sharing_recount(shard), shard->next_due);
+
 	shard_leave(shard);
-	return has_work(shard) ? shard->now : min_u64(shard->next_due, shard->next_tend);
+	return has_work(shard) ? shard->now : min_u64(next, shard->next_tend);
 }

@@ -84,9 +84,10 @@ static json_t *row_json(const struct rules *rules, const struct flow_report *flo
 
 	rules_resolve(rules, flow->names.resource, flow->names.minor, flow->space, &resolution);
 	return json_pack(
-		"{ss ss ss sI sI sI sI sI sI sI sI sI sI sI sI so}", "resource",
+		"{ss ss ss sI sI sI sI sI sI sI sI sI sI sI sI sI sI so}", "resource",
 		flow->names.resource, "minor", flow->names.minor, "namespace",
 		xseg_space_names[flow->space], "used_bytes", number(flow->usage.used),
+		"shared_bytes", number(flow->shared), "lent_bytes", number(flow->lent),
 		"dirty_bytes", number(flow->usage.dirty), "index_bytes", number(flow->usage.index),
 		"objects", number(flow->usage.objects), "hits", number(flow->hits), "misses",
 		number(flow->misses), "read_bytes", number(flow->read), "written_bytes",

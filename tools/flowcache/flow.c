@@ -27,6 +27,8 @@ static const struct field policy_columns[] = {
 /* Those that can be added up. */
 static const struct field counters[] = {
 	{ "used", "used_bytes", FIELD_SIZE },
+	{ "lent", "lent_bytes", FIELD_SIZE },
+	{ "shared", "shared_bytes", FIELD_SIZE },
 	{ "dirty", "dirty_bytes", FIELD_SIZE },
 	{ "index", "index_bytes", FIELD_SIZE },
 	{ "objects", "objects", FIELD_COUNT },

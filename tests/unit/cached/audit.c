@@ -1,11 +1,13 @@
 /* Counts everything again from the tags, and compares. */
 #include "cached/direct.h"
 #include "cached/fill.h"
+#include "cached/sharers.h"
 #include "cached/writeback.h"
 #include "tests/unit/cached/world.h"
 
 struct tally {
 	uint64_t used, dirty, objects;
+	uint64_t shared, lent, sharers;
 };
 
 static void add(struct tally *sum, struct tally more)
@@ -13,6 +15,9 @@ static void add(struct tally *sum, struct tally more)
 	sum->used += more.used;
 	sum->dirty += more.dirty;
 	sum->objects += more.objects;
+	sum->shared += more.shared;
+	sum->lent += more.lent;
+	sum->sharers += more.sharers;
 }
 
 static void require_usage(const struct usage *usage, struct tally tally)
@@ -57,6 +62,24 @@ static uint32_t count_references(struct flow_object *flow_object)
 	return count;
 }
 
+static void audit_sharing(struct flow_object *flow_object)
+{
+	struct object *const object = flow_object->object;
+	const struct flow_object *sibling;
+	uint32_t sharers = 0;
+
+	for_each_flow_object(sibling, object)
+		sharers += sibling->sharer;
+	require(sharers == object->sharers);
+	if (flow_object->sharer)
+		require(object->used && !flow_object->record && !flow_object->dropped &&
+			!cds_list_empty(&flow_object->idle_link) &&
+			flow_part_may_inherit(flow_object->part));
+	if (cds_list_empty(&object->recount_link))
+		require(flow_object->shared == object->used - flow_object->used &&
+			flow_object->lent == (object_is_shared(object) ? flow_object->used : 0));
+}
+
 static void audit_flow_object(struct xcache_entry *entry, void *sum)
 {
 	struct flow_object *const flow_object = flow_object_of(entry);
@@ -67,7 +90,7 @@ static void audit_flow_object(struct xcache_entry *entry, void *sum)
 	for_each_bucket(number, object, 0, OBJECT_BUCKETS) {
 		const uint32_t page = bucket_find(object, number);
 		const struct tag tag = pool_tag(pool, page);
-		const struct tally one = { 1, state_is_dirty(tag.state), 0 };
+		const struct tally one = { .used = 1, .dirty = state_is_dirty(tag.state) };
 
 		require(xbitmap_taken(&pool->pages, page) && tag.number == number);
 		require(tag.valid && !(tag.dirty & ~tag.valid) && !tag.dirty == !one.dirty);
@@ -95,7 +118,11 @@ static void audit_flow_object(struct xcache_entry *entry, void *sum)
 	require(cds_list_empty(&flow_object->idle_link) ==
 		(own.used || keeps_place || flow_object->references || flow_object->open_mark ||
 		 flow_object->covered_mark));
+	audit_sharing(flow_object);
 	own.objects = own.used > 0;
+	own.shared = flow_object->shared;
+	own.lent = flow_object->lent;
+	own.sharers = flow_object->sharer;
 	add(sum, own);
 }
 
@@ -112,6 +139,8 @@ static struct tally audit_part(struct flow_part *part, uint64_t *scheduled)
 				    BUCKET_PREFETCHED, BUCKET_CLEAN);
 	require(clean == part->evictor.count && clean == tally.used - tally.dirty);
 	require(clean == part->outpost->clean && tally.dirty == part->outpost->dirty);
+	require(tally.shared == part->outpost->counters[FLOW_SHARED] &&
+		tally.lent == part->outpost->counters[FLOW_LENT] && tally.sharers == part->sharers);
 	cds_list_for_each_entry(mark, &part->due, link)
 		*scheduled += mark->scheduled;
 	return tally;
@@ -152,6 +181,34 @@ static void audit_major(struct xindex_entry *entry, void *argument)
 	require(entry->references == all_parts && !major->claims);
 }
 
+static uint64_t count_listed(const struct cds_list_head *list, bool sharers)
+{
+	const struct flow_object *flow_object;
+	uint64_t count = 0;
+
+	cds_list_for_each_entry(flow_object, list, idle_link) {
+		require(flow_object->sharer == sharers);
+		count++;
+	}
+	return count;
+}
+
+static void audit_shard(const struct shard *shard)
+{
+	const struct flow_part *part;
+	uint64_t sharers = 0, flows = 0;
+
+	cds_list_for_each_entry(part, &shard->parts, link) {
+		sharers += part->sharers;
+		flows += part->sharers > 0;
+	}
+	require(shard->idle_count == count_listed(&shard->idle, false));
+	require(sharers ==
+		count_listed(&shard->sharers, true) + count_listed(&shard->last_sharers, true));
+	require(shard->sharer_bytes ==
+		sharers * FLOW_OBJECT_BYTES + flows * flow_bytes(shard->cache));
+}
+
 void world_audit(const struct world *world)
 {
 	struct audit audit = { .cache = world->cache };
@@ -165,4 +222,6 @@ void world_audit(const struct world *world)
 		used += audit.spaces[space].used;
 	}
 	require(used == world->cache->pool.used);
+	for (unsigned i = 0; i < world->cache->shard_count; i++)
+		audit_shard(world->cache->shards[i]);
 }
