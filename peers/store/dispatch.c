@@ -3,7 +3,8 @@
  *
  * Normally a job goes to the driver as it arrives. It waits, in order of arrival, while the store
  * is not open, while a DROP is ahead of it, and while a dead client's jobs are running. A change
- * that must be alone with its object, and any change to such an object, then waits its turn.
+ * that must be alone with its object, and any change to such an object, then waits its turn. A
+ * COPY or RENAME is alone with its source too.
  *
  * The driver runs one sync at a time. A FLUSH shares the running one if no change has been answered
  * since that began, and otherwise waits for the next. A failed sync fails all who share it and
@@ -76,9 +77,19 @@ static void await_sync(struct store *store, struct store_job *job)
 	}
 }
 
-static bool same_object(const struct xseg_request *a, const struct xseg_request *b)
+static bool uses(const struct store_job *job, const char *name)
 {
-	return a->space == b->space && !strcmp(a->name, b->name);
+	return !strcmp(job->base.request.name, name) || !strcmp(job->source, name);
+}
+
+/* Copies of one source do not hold each other up. */
+static bool disturbs(const struct store_job *change, const struct store_job *other)
+{
+	const struct xseg_request *const request = &change->base.request;
+
+	return request->space == other->base.request.space &&
+	       (uses(other, request->name) ||
+		(request->op == XSEG_RENAME && uses(other, change->source)));
 }
 
 /* Whether the job clashes with one that comes before it on the list. */
@@ -89,8 +100,7 @@ static bool clashes(const struct store_job *job, struct cds_list_head *jobs)
 	cds_list_for_each_entry(other, jobs, link) {
 		if (other == job)
 			break;
-		if ((job->alone || other->alone) &&
-		    same_object(&job->base.request, &other->base.request))
+		if ((job->alone || other->alone) && (disturbs(job, other) || disturbs(other, job)))
 			return true;
 	}
 	return false;
@@ -111,8 +121,7 @@ static void admit_change(struct store *store, struct store_job *job)
 {
 	const uint32_t block = store->opening.traits.block;
 
-	job->alone = job->removes || job->base.request.op == XSEG_COPY || job->offset % block ||
-		     job->length % block;
+	job->alone = job->removes || *job->source || job->offset % block || job->length % block;
 	cds_list_del(&job->link);
 	cds_list_add_tail(&job->link, &store->clashing);
 	try_change(store, job);
@@ -123,7 +132,7 @@ static bool is_empty(const struct store_job *job)
 	const unsigned op = job->base.request.op;
 
 	if (job->store->id == XSEG_HOME_STORE &&
-	    (job->removes || op == XSEG_INFO || op == XSEG_COPY || op == XSEG_WRITE))
+	    (job->removes || *job->source || op == XSEG_INFO || op == XSEG_WRITE))
 		return false;
 	return !job->length;
 }
@@ -237,9 +246,7 @@ static int client_status(const struct store_job *job, int status)
 	case EPERM:
 		return status;
 	case ENOENT:
-		return op == XSEG_INFO || op == XSEG_COPY ? status : -EIO;
-	case EINVAL:
-		return op == XSEG_COPY ? status : -EIO;
+		return op == XSEG_INFO || *job->source ? status : -EIO;
 	case ENOSPC:
 	case EDQUOT:
 	case EFBIG:

@@ -17,8 +17,9 @@ struct store_job {
 	/* For a change that removes the object, the whole of it. In an image, cut at its end. */
 	uint64_t offset; /* in the object, or in the image */
 	uint32_t length;
-	bool change;  /* it writes, zeroes, replaces or deletes */
-	bool removes; /* it leaves nothing of the object */
+	bool change;			/* it writes, zeroes, replaces or deletes */
+	bool removes;			/* it leaves none of the object's bytes */
+	char source[XSEG_NAME_MAX + 1]; /* of a COPY or RENAME; else empty */
 
 	/* Results. A change needs no value. */
 	uint64_t value;
@@ -66,8 +67,8 @@ struct store_driver {
 		    struct error *error);
 	int (*start)(void *state, struct store *store);
 	/*
-	 * READ, WRITE, ZERO, DISCARD, DELETE, INFO and FLUSH; for the home store COPY and LIST too.
-	 * A range is never empty, and only one FLUSH is out at a time.
+	 * READ, WRITE, ZERO, DISCARD, DELETE, INFO and FLUSH; for the home store COPY, RENAME and
+	 * LIST too. A range is never empty, and only one FLUSH is out at a time.
 	 */
 	void (*submit)(void *state, struct store_job *job);
 	/* Optional. Follows store_stir(), when the requests at hand have all been submitted. */

@@ -17,7 +17,7 @@ static int validate_listing(const struct xseg_request *request)
 {
 	const char *const slash = strchr(request->name, '/');
 
-	if (request->name_length && (!slash || slash[1]))
+	if (request->name_length && (!slash || slash[1] || (request->flags & XSEG_WHOLE)))
 		return -EINVAL;
 	return request->length < sizeof(uint64_t) + XSEG_NAME_MAX + 1 ? -EINVAL : 0;
 }
@@ -48,6 +48,28 @@ static int validate_object(struct store_job *job)
 	return job->base.request.store == XSEG_HOME_STORE ? 0 : locate_in_image(job);
 }
 
+static bool in_one_group(const char *one, const char *other)
+{
+	const size_t length = strcspn(one, "/");
+
+	return one[length] ? !strncmp(one, other, length + 1) : !strchr(other, '/');
+}
+
+static int validate_source(struct store_job *job)
+{
+	const struct xseg_request *const request = &job->base.request;
+	char *const name = job->source;
+
+	/* The buffer is shared memory, so it is the copy that is checked. */
+	memcpy(name, job->base.data, min_u64(request->length, XSEG_NAME_MAX + 1));
+	if (!request->name_length || !name[0] || name[XSEG_NAME_MAX])
+		return -EINVAL;
+	if (request->op == XSEG_RENAME &&
+	    (!in_one_group(name, request->name) || !strcmp(name, request->name)))
+		return -EINVAL;
+	return 0;
+}
+
 int store_job_validate(struct store_job *job)
 {
 	const struct xseg_request *const request = &job->base.request;
@@ -69,8 +91,9 @@ int store_job_validate(struct store_job *job)
 		job->removes = request->op == XSEG_DELETE || (request->flags & XSEG_WHOLE);
 		return validate_object(job);
 	case XSEG_COPY:
+	case XSEG_RENAME:
 		job->change = true;
-		return home ? validate_object(job) : -EOPNOTSUPP;
+		return home ? validate_source(job) : -EOPNOTSUPP;
 	case XSEG_INFO:
 		return validate_object(job);
 	case XSEG_LIST:

@@ -55,7 +55,7 @@ static int verify(const struct directory *directory, struct store_job *job, unsi
 
 static int perform(struct directory *directory, struct store_job *job)
 {
-	switch (job->removes ? XSEG_DELETE : job->base.request.op) {
+	switch (job->base.request.op) {
 	case XSEG_READ:
 		return directory_read(directory, job);
 	case XSEG_WRITE:
@@ -64,12 +64,15 @@ static int perform(struct directory *directory, struct store_job *job)
 		return directory_delete(directory, job);
 	case XSEG_COPY:
 		return directory_copy(directory, job);
+	case XSEG_RENAME:
+		return directory_rename(directory, job);
 	case XSEG_INFO:
 		return directory_info(directory, job);
 	case XSEG_LIST:
 		return directory_list(directory, job);
 	default:
-		return directory_zero(directory, job);
+		return job->removes ? directory_empty(directory, job)
+				    : directory_zero(directory, job);
 	}
 }
 

@@ -29,8 +29,10 @@ struct directory {
 int directory_read(struct directory *directory, struct store_job *job);
 int directory_write(struct directory *directory, struct store_job *job);
 int directory_zero(struct directory *directory, struct store_job *job);
+int directory_empty(struct directory *directory, struct store_job *job);
 int directory_delete(struct directory *directory, struct store_job *job);
 int directory_copy(struct directory *directory, struct store_job *job);
+int directory_rename(struct directory *directory, struct store_job *job);
 int directory_info(struct directory *directory, struct store_job *job);
 int directory_list(struct directory *directory, struct store_job *job);
 

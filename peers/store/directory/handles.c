@@ -147,8 +147,10 @@ static void discard(struct handles *handles, struct handle *handle)
 }
 
 /* One sync of a descriptor at a time: the kernel would report an error to only one of two. */
-static void sync_handle(struct handles *handles, struct handle *handle)
+static int sync_handle(struct handles *handles, struct handle *handle)
 {
+	int status = 0;
+
 	handle->references++;
 	while (handle->syncing)
 		pthread_cond_wait(&handles->progress, &handles->lock);
@@ -156,10 +158,8 @@ static void sync_handle(struct handles *handles, struct handle *handle)
 		handle->changed = false;
 		handle->syncing = true;
 		pthread_mutex_unlock(&handles->lock);
-		const int status = (handle->directory ? fsync(handle->fd) : fdatasync(handle->fd))
-					   ? -errno
-					   : 0;
-
+		if (handle->directory ? fsync(handle->fd) : fdatasync(handle->fd))
+			status = -errno;
 		pthread_mutex_lock(&handles->lock);
 		/* A directory that an NFS server no longer has was removed by us. */
 		if (!(handle->directory && status == -ESTALE))
@@ -170,6 +170,7 @@ static void sync_handle(struct handles *handles, struct handle *handle)
 	if (!handle->changed)
 		cds_list_del_init(&handle->owed);
 	release(handles, handle);
+	return status;
 }
 
 static struct handle *oldest_idle(struct handles *handles)
@@ -270,6 +271,16 @@ void handles_put(struct handles *handles, struct handle *handle, bool changed)
 	}
 	release(handles, handle);
 	pthread_mutex_unlock(&handles->lock);
+}
+
+int handles_sync(struct handles *handles, const char *path)
+{
+	pthread_mutex_lock(&handles->lock);
+	struct handle *const handle = look_up_settled(handles, path);
+	const int status = handle ? sync_handle(handles, handle) : 0;
+
+	pthread_mutex_unlock(&handles->lock);
+	return status;
 }
 
 void handles_forget(struct handles *handles, const char *path)

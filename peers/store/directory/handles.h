@@ -31,6 +31,9 @@ int handle_fd(const struct handle *handle);
 /* Gives a reference back, after the change if there was one. */
 void handles_put(struct handles *handles, struct handle *handle, bool changed);
 
+/* Blocks. Syncs what is open at this path, if it has changed. */
+int handles_sync(struct handles *handles, const char *path);
+
 /*
  * Blocks. For a path that has been removed or replaced: closes what was there, unsynced. Its parent
  * must be marked as changed first, so that a flush covers either the one or the other.

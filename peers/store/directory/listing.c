@@ -37,6 +37,7 @@ struct entry {
 struct window {
 	pthread_mutex_t lock;
 	struct object_path path;
+	bool groups; /* of the namespace, rather than its objects */
 	uint64_t first, beyond;
 	struct entry *entries;
 	size_t count;
@@ -91,16 +92,57 @@ static void trim(struct window *window)
 		free(window->entries[--window->count].leaf);
 }
 
-static void offer(struct window *window, size_t prefix_length, const char *file)
+static bool is_object(const char *file, size_t prefix_length, char leaf[XSEG_NAME_MAX + 1])
+{
+	/* Some files are spelled well, though no object's name leads to them. */
+	return leaf_of_file(file, leaf) &&
+	       (prefix_length ? prefix_length + strlen(leaf) <= XSEG_NAME_MAX
+			      : *leaf && !strchr(leaf, '/'));
+}
+
+/* Sets errno if it fails. */
+static DIR *open_stream(int parent, const char *path)
+{
+	const int fd = openat(parent, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	DIR *const stream = fd < 0 ? NULL : fdopendir(fd);
+	const int cause = errno;
+
+	if (fd >= 0 && !stream)
+		close(fd);
+	errno = cause;
+	return stream;
+}
+
+/* A crash can leave a group's directory empty. One that cannot be read is taken not to be. */
+static bool is_group(int parent, const char *file, char group[XSEG_NAME_MAX + 1])
+{
+	char leaf[XSEG_NAME_MAX + 1];
+	const struct dirent *entry;
+
+	if (!group_of_file(file, group))
+		return false;
+	DIR *const stream = open_stream(parent, file);
+
+	if (!stream)
+		return errno != ENOENT && errno != ENOTDIR;
+	do {
+		errno = 0;
+		entry = readdir(stream);
+	} while (entry && !is_object(entry->d_name, strlen(group), leaf));
+	const bool occupied = entry || errno;
+
+	closedir(stream);
+	return occupied;
+}
+
+static void offer(struct window *window, int parent, size_t prefix_length, const char *file)
 {
 	const uint64_t rank = xhash(file, strlen(file), 0) & ~NOTED;
 	char leaf[XSEG_NAME_MAX + 1];
 
-	if (rank < window->first || rank >= window->beyond || !leaf_of_file(file, leaf))
+	if (rank < window->first || rank >= window->beyond)
 		return;
-	/* These are spelled well, but no object's name leads to them. */
-	if (prefix_length ? prefix_length + strlen(leaf) > XSEG_NAME_MAX
-			  : !*leaf || strchr(leaf, '/'))
+	if (window->groups ? !is_group(parent, file, leaf) : !is_object(file, prefix_length, leaf))
 		return;
 	window->entries[window->count++] = (struct entry){ rank, xstrdup(leaf) };
 	if (window->count == 2 * (size_t)WINDOW_NAMES)
@@ -109,21 +151,13 @@ static void offer(struct window *window, size_t prefix_length, const char *file)
 
 static int scan(struct window *window, int root, size_t prefix_length)
 {
-	const int fd = openat(root, window->path.parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	DIR *const stream = open_stream(root, window->path.parent);
 
-	if (fd < 0)
+	if (!stream)
 		return errno == ENOENT ? 0 : -errno;
-	DIR *const stream = fdopendir(fd);
-
-	if (!stream) {
-		const int status = -errno;
-
-		close(fd);
-		return status;
-	}
 	window->entries = xrealloc(NULL, 2 * (size_t)WINDOW_NAMES, sizeof(*window->entries));
 	for (const struct dirent *entry; errno = 0, (entry = readdir(stream));)
-		offer(window, prefix_length, entry->d_name);
+		offer(window, dirfd(stream), prefix_length, entry->d_name);
 	const int status = -errno;
 
 	closedir(stream);
@@ -172,6 +206,7 @@ static uint64_t take_cursor(const struct xseg_job *job)
 
 int64_t listings_page(struct listings *listings, int root, const struct xseg_job *job)
 {
+	const bool groups = job->request.flags & XSEG_WHOLE;
 	uint64_t cursor = take_cursor(job);
 	struct object_path path;
 	int64_t result = 0;
@@ -182,9 +217,10 @@ int64_t listings_page(struct listings *listings, int root, const struct xseg_job
 
 	pthread_mutex_lock(&window->lock);
 	if (!cursor || cursor < window->first || cursor >= window->beyond ||
-	    strcmp(window->path.parent, path.parent) != 0) {
+	    window->groups != groups || strcmp(window->path.parent, path.parent) != 0) {
 		empty(window);
 		window->path = path;
+		window->groups = groups;
 		window->first = cursor;
 		window->beyond = NO_RANK;
 		result = scan(window, root, job->request.name_length);

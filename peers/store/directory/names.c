@@ -144,3 +144,17 @@ bool leaf_of_file(const char *file, char leaf[XSEG_NAME_MAX + 1])
 	spell(again, leaf, strlen(leaf));
 	return !strcmp(again, file);
 }
+
+bool group_of_file(const char *file, char group[XSEG_NAME_MAX + 1])
+{
+	const size_t length = strnlen(file, NAME_MAX + 1);
+	char spelling[NAME_MAX] = "";
+
+	if (!length || length > NAME_MAX || file[length - 1] != GROUP_MARK)
+		return false;
+	memcpy(spelling, file, length - 1);
+	if (!leaf_of_file(spelling, group) || strchr(group, '/') || strlen(group) == XSEG_NAME_MAX)
+		return false;
+	memcpy(strchr(group, '\0'), "/", sizeof("/"));
+	return true;
+}

@@ -20,5 +20,7 @@ void object_path_init(struct object_path *path, unsigned space, const char *name
 
 /* The leaf that a file stands for. Returns false if no leaf is spelled so. */
 bool leaf_of_file(const char *file, char leaf[XSEG_NAME_MAX + 1]);
+/* Likewise the group that a directory stands for, with its '/'. */
+bool group_of_file(const char *file, char group[XSEG_NAME_MAX + 1]);
 
 #endif

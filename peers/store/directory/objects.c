@@ -176,6 +176,21 @@ int directory_zero(struct directory *directory, struct store_job *job)
 	return status;
 }
 
+/* Truncating is one step, and unlike putting an empty file in its place it needs no free space. */
+int directory_empty(struct directory *directory, struct store_job *job)
+{
+	const bool make = job->base.request.flags & XSEG_NO_HOLE;
+	struct object object;
+	int status = open_object(&object, directory, job, make);
+
+	job->no_effect = status == -ENOENT && !make;
+	if (status)
+		return job->no_effect ? 0 : status;
+	status = TEMP_FAILURE_RETRY(ftruncate(object.file.fd, 0)) ? -errno : 0;
+	handles_put(directory->handles, object.handle, true);
+	return status;
+}
+
 /* Nothing here needs free space. */
 int directory_delete(struct directory *directory, struct store_job *job)
 {
@@ -204,14 +219,9 @@ int directory_delete(struct directory *directory, struct store_job *job)
 static int copy_to_scratch(struct directory *directory, const struct store_job *job,
 			   const char *scratch)
 {
-	char name[XSEG_NAME_MAX + 2] = "";
 	struct object_path source;
 
-	/* The buffer is shared memory, so it is the copy that is checked. */
-	memcpy(name, job->base.data, min_u64(job->length, XSEG_NAME_MAX + 1));
-	if (!name[0] || strlen(name) > XSEG_NAME_MAX)
-		return -EINVAL;
-	object_path_init(&source, job->base.request.space, name);
+	object_path_init(&source, job->base.request.space, job->source);
 	const int from = open_path(directory, source.file, O_RDONLY);
 
 	if (from < 0)
@@ -260,15 +270,65 @@ int directory_copy(struct directory *directory, struct store_job *job)
 	return status;
 }
 
+static int look_at(const struct directory *directory, const char *path, struct stat *found)
+{
+	return fstatat(directory->root.fd, path, found, AT_SYMLINK_NOFOLLOW) ? -errno : 0;
+}
+
+/* A successor repeats the request if this peer dies. The memo tells it where the source went. */
+static int move_once(const struct object *object, const char *source, struct xseg_slot *slot)
+{
+	const int root = object->directory->root.fd;
+	struct stat found;
+	const int status = look_at(object->directory, source, &found);
+
+	if (status == -ENOENT && atomic_load(&slot->memo))
+		return look_at(object->directory, object->path.file, &found);
+	if (status)
+		return status;
+	atomic_store(&slot->memo, 1);
+	return renameat(root, source, root, object->path.file) ? -errno : 0;
+}
+
+int directory_rename(struct directory *directory, struct store_job *job)
+{
+	struct object object;
+	struct object_path source;
+
+	name_object(&object, directory, job);
+	object_path_init(&source, job->base.request.space, job->source);
+	/* Nothing to do for a flushed source. Any other would lose its sync with its handle. */
+	int status = handles_sync(directory->handles, source.file);
+
+	if (status)
+		return status;
+	pthread_mutex_t *const lock = lock_names(&object);
+
+	status = move_once(&object, source.file, job->base.slot);
+	if (!status)
+		mark_changed(directory, object.path.parent);
+	pthread_mutex_unlock(lock);
+	job->no_effect = status == -ENOENT;
+	if (status)
+		return status;
+	handles_forget(directory->handles, source.file);
+	handles_forget(directory->handles, object.path.file);
+	return 0;
+}
+
 int directory_info(struct directory *directory, struct store_job *job)
 {
 	struct object object;
 	struct stat found;
 
 	name_object(&object, directory, job);
-	if (fstatat(directory->root.fd, object.path.file, &found, AT_SYMLINK_NOFOLLOW))
-		return -errno;
+	const int status = look_at(directory, object.path.file, &found);
+
+	if (status)
+		return status;
 	job->value = (uint64_t)found.st_size;
+	if (job->base.request.flags & XSEG_NO_HOLE)
+		job->value = min_u64(job->value, (uint64_t)found.st_blocks * S_BLKSIZE);
 	return 0;
 }
 

@@ -62,9 +62,9 @@ void sieve_init(struct sieve *sieve, const struct root *root, struct store *stor
 bool sieve_add(struct sieve *sieve, struct store_job *job)
 {
 	const struct xseg_request *const request = &job->base.request;
+	const bool zeroes = request->op == XSEG_ZERO || request->op == XSEG_DISCARD;
 
-	if (!job->removes && request->op != XSEG_DISCARD &&
-	    (request->op != XSEG_ZERO || (request->flags & XSEG_NO_HOLE)))
+	if (request->op != XSEG_DELETE && (!zeroes || (request->flags & XSEG_NO_HOLE)))
 		return false;
 	cds_list_add_tail(&job->driver_link, &sieve->gathered);
 	store_stir(sieve->store);

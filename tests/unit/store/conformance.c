@@ -128,8 +128,9 @@ static void random_step(struct model *model, const char *name, uint64_t *seed)
 	} else if (dice < 55) {
 		must(&rig, XSEG_ZERO, name, offset, length, dice < 45 ? XSEG_NO_HOLE : 0);
 		memset(model->bytes + offset, 0, length);
-	} else if (dice < 57) {
-		must(&rig, XSEG_DELETE, name);
+	} else if (dice < 59) {
+		must(&rig, dice < 57 ? XSEG_DELETE : XSEG_ZERO, name,
+		     .flags = dice < 57 ? 0 : XSEG_WHOLE);
 		memset(model->bytes, 0, OBJECT);
 		model->size = rig.store == XSEG_HOME_STORE ? 0 : OBJECT;
 	} else {
@@ -244,6 +245,8 @@ START_TEST(refuses_what_the_contract_does_not_have)
 		ck_assert_int_eq(ask(&rig, XSEG_LIST, "a", 0, 4 * KIB), -EINVAL);
 		ck_assert_int_eq(ask(&rig, XSEG_LIST, "a/b/", 0, 4 * KIB), -EINVAL);
 		ck_assert_int_eq(ask(&rig, XSEG_LIST, "a/", 0, 8), -EINVAL);
+		ck_assert_int_eq(ask(&rig, XSEG_LIST, "a/", 0, 4 * KIB, XSEG_WHOLE), -EINVAL);
+		ck_assert_int_eq(ask(&rig, XSEG_RENAME, "a"), -EINVAL);
 		return;
 	}
 	static const char *const wrong[] = { "00", "A", "-1", "0/0", "1 ", "40000000000" };
@@ -253,6 +256,7 @@ START_TEST(refuses_what_the_contract_does_not_have)
 	ck_assert_int_eq(ask(&rig, XSEG_ZERO, "0", OBJECT - 1, 2), -EINVAL);
 	ck_assert_int_eq(ask(&rig, XSEG_LIST, "", 0, 4 * KIB), -EOPNOTSUPP);
 	ck_assert_int_eq(ask(&rig, XSEG_COPY, "0", 0, 1), -EOPNOTSUPP);
+	ck_assert_int_eq(ask(&rig, XSEG_RENAME, "0", 0, 1), -EOPNOTSUPP);
 	memset(rig.buffer, 1, 2);
 	ck_assert_int_eq(ask(&rig, XSEG_WRITE, "2", IMAGE_BYTES % OBJECT - 1, 2), -EINVAL);
 	ck_assert_int_eq(ask(&rig, XSEG_INFO, "3"), -ENOENT);

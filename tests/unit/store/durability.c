@@ -52,6 +52,22 @@ START_TEST(a_flush_syncs_what_changed_and_no_more)
 }
 END_TEST
 
+START_TEST(a_flush_covers_renaming_and_emptying)
+{
+	rig_put(&rig, "g/0", 0, 512, 1);
+	expect_syncs(1, 2);
+	must(&rig, XSEG_RENAME, "g/1", 0, (size_t)(stpcpy(rig.buffer, "g/0") - rig.buffer));
+	expect_syncs(0, 1);
+	rig_put(&rig, "g/1", 0, 512, 2);
+	must(&rig, XSEG_RENAME, "g/2", 0, (size_t)(stpcpy(rig.buffer, "g/1") - rig.buffer));
+	expect_syncs(1, 1);
+	must(&rig, XSEG_DISCARD, "g/2", .flags = XSEG_WHOLE);
+	expect_syncs(1, 0);
+	must(&rig, XSEG_ZERO, "g/3", .flags = XSEG_WHOLE | XSEG_NO_HOLE);
+	expect_syncs(1, 1);
+}
+END_TEST
+
 START_TEST(flushes_share_a_sync_only_if_it_covers_them)
 {
 	struct reply first, sharing, later[2];
@@ -226,6 +242,7 @@ UNIT_CASE(durability)
 {
 	tcase_add_checked_fixture(tests, set_up, tear_down);
 	tcase_add_test(tests, a_flush_syncs_what_changed_and_no_more);
+	tcase_add_test(tests, a_flush_covers_renaming_and_emptying);
 	tcase_add_test(tests, flushes_share_a_sync_only_if_it_covers_them);
 	tcase_add_loop_test(tests, a_failed_sync_changes_the_incarnation, 0, 2);
 	tcase_add_test(tests, a_change_that_spans_a_failed_sync_is_not_vouched_for);

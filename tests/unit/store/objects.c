@@ -206,6 +206,136 @@ START_TEST(a_failed_copy_changes_nothing)
 }
 END_TEST
 
+static int move(const char *from, const char *to)
+{
+	return ask(&rig, XSEG_RENAME, to, 0, (size_t)(stpcpy(rig.buffer, from) - rig.buffer));
+}
+
+START_TEST(a_rename_takes_the_open_files_along)
+{
+	rig_put(&rig, "g/0.new", 0, 4 * KIB, 1);
+	rig_put(&rig, "g/0", 0, 8 * KIB, 2);
+	must(&rig, XSEG_FLUSH);
+	ck_assert_int_eq(move("g/0.new", "g/0"), 0);
+	ck_assert_int_eq(ask(&rig, XSEG_INFO, "g/0.new"), -ENOENT);
+	rig_expect(&rig, "g/0.new", 0, 4 * KIB, 0);
+	rig_put(&rig, "g/0.new", 0, 4 * KIB, 3);
+	rig_expect(&rig, "g/0", 0, 4 * KIB, 1);
+	rig_expect(&rig, "g/0", 4 * KIB, 4 * KIB, 0);
+	ck_assert_int_eq(move("g/absent", "g/0"), -ENOENT);
+	ck_assert_int_eq(move("h/0", "h/1"), -ENOENT);
+	ck_assert_int_eq(move("g/0", "g/0"), -EINVAL);
+	ck_assert_int_eq(move("g/0", "gg/0"), -EINVAL);
+	ck_assert_int_eq(move("g", "g/0"), -EINVAL);
+	rig_expect(&rig, "g/0", 0, 4 * KIB, 1);
+}
+END_TEST
+
+START_TEST(changes_to_a_source_keep_their_order)
+{
+	char *const source = rig.buffer + 4 * KIB;
+	struct reply replies[3];
+
+	use_io_uring(false);
+	rig_kill(&rig);
+	rig_start(&rig);
+	memset(rig.buffer, 7, 4 * KIB);
+	stpcpy(source, "g/a");
+	faults->pwrite.hold = true;
+	rig_send(&rig, (struct ask){ XSEG_WRITE, "g/a", .length = 4 * KIB }, &replies[0]);
+	rig_send(&rig,
+		 (struct ask){ _i ? XSEG_COPY : XSEG_RENAME, "g/b", .length = 3, .data = source },
+		 &replies[1]);
+	rig_send(&rig, (struct ask){ XSEG_ZERO, "g/a", .flags = XSEG_WHOLE }, &replies[2]);
+	must(&rig, XSEG_PING);
+	ck_assert(!replies[1].came && !replies[2].came);
+	faults->pwrite.hold = false;
+	for (size_t i = 0; i < ARRAY_SIZE(replies); i++)
+		require(!rig_await(&rig, &replies[i]));
+	rig_expect(&rig, "g/b", 0, 4 * KIB, 7);
+	rig_expect(&rig, "g/a", 0, 4 * KIB, 0);
+}
+END_TEST
+
+START_TEST(a_rename_that_a_successor_repeats_succeeds)
+{
+	struct reply reply;
+
+	rig_put(&rig, "g/a", 0, 4 * KIB, 1);
+	stpcpy(rig.buffer, "g/a");
+	faults->fsync.calls = 0;
+	faults->fsync.hold = true;
+	rig_send(&rig, (struct ask){ XSEG_RENAME, "g/b", 0, 3, .flags = XSEG_FUA }, &reply);
+	eventually(faults->fsync.calls);
+	rig_kill(&rig);
+	faults->fsync.hold = false;
+	rig_start(&rig);
+	ck_assert_int_eq(rig_await(&rig, &reply), 0);
+	rig_expect(&rig, "g/b", 0, 4 * KIB, 1);
+}
+END_TEST
+
+START_TEST(zeroing_the_whole_leaves_an_empty_object_even_when_full)
+{
+	const enum xseg_op op = _i ? XSEG_ZERO : XSEG_DISCARD;
+
+	rig_put(&rig, "g/0", 0, MIB, 1);
+	faults->pwrite.error = faults->fallocate.error = ENOSPC;
+	must(&rig, op, "g/0", 0, 4 * KIB, XSEG_WHOLE);
+	must(&rig, XSEG_INFO, "g/0");
+	ck_assert_uint_eq(rig.value, 0);
+	rig_expect(&rig, "g/0", 0, MIB, 0);
+	must(&rig, op, "h/0", 0, 4 * MIB, XSEG_WHOLE | XSEG_NO_HOLE);
+	must(&rig, XSEG_INFO, "h/0");
+	ck_assert_uint_eq(rig.value, 0);
+}
+END_TEST
+
+START_TEST(info_tells_what_an_object_takes_up)
+{
+	rig_put(&rig, "small", 0, 10, 1);
+	rig_put(&rig, "sparse", 64 * MIB, 64 * KIB, 1);
+	must(&rig, XSEG_INFO, "small", .flags = XSEG_NO_HOLE);
+	ck_assert_uint_le(rig.value, 10);
+	must(&rig, XSEG_INFO, "sparse", .flags = XSEG_NO_HOLE);
+	ck_assert(rig.value >= 64 * KIB && rig.value <= 4 * MIB);
+	ck_assert_int_eq(ask(&rig, XSEG_INFO, "absent", .flags = XSEG_NO_HOLE), -ENOENT);
+}
+END_TEST
+
+START_TEST(groups_are_listed_while_they_have_objects)
+{
+	unsigned seen[100] = { 0 }, others = 0;
+	uint64_t cursor = 0;
+	char name[16];
+
+	for (unsigned i = 0; i < 2 * ARRAY_SIZE(seen); i++) {
+		format_into(name, sizeof(name), "%u +/%u", i / 2, i);
+		rig_put(&rig, name, 0, 0, 0);
+	}
+	rig_put(&rig, "/nameless", 0, 0, 0);
+	rig_put(&rig, "ungrouped+", 0, 0, 0);
+	make_file("store/blocks/file+");
+	require(!mkdir(rig_path(&rig, "store/blocks/empty+").text, 0700));
+	do {
+		memcpy(rig.buffer, &cursor, sizeof(cursor));
+		must(&rig, XSEG_LIST, "", 0, 256, XSEG_WHOLE);
+		memcpy(&cursor, rig.buffer, sizeof(cursor));
+		for_each_listed(group)
+		{
+			char *end;
+			const unsigned long number = strtoul(group, &end, 10);
+
+			ck_assert_str_eq(end, end == group ? "/" : " +/");
+			++*(end == group ? &others : &seen[number]);
+		}
+	} while (cursor);
+	for (size_t i = 0; i < ARRAY_SIZE(seen); i++)
+		require(seen[i] == 1);
+	ck_assert_uint_eq(others, 1);
+}
+END_TEST
+
 START_TEST(zeroing_what_is_absent_makes_and_syncs_nothing)
 {
 	const unsigned syncs = faults->fsync.calls;
@@ -248,6 +378,12 @@ UNIT_CASE(objects)
 	tcase_add_loop_test(tests, a_listing_has_each_lasting_name_once, 0, 2);
 	tcase_add_loop_test(tests, a_copy_replaces_its_target_and_keeps_holes, 0, 2);
 	tcase_add_test(tests, a_failed_copy_changes_nothing);
+	tcase_add_test(tests, a_rename_takes_the_open_files_along);
+	tcase_add_loop_test(tests, changes_to_a_source_keep_their_order, 0, 2);
+	tcase_add_test(tests, a_rename_that_a_successor_repeats_succeeds);
+	tcase_add_loop_test(tests, zeroing_the_whole_leaves_an_empty_object_even_when_full, 0, 2);
+	tcase_add_test(tests, info_tells_what_an_object_takes_up);
+	tcase_add_test(tests, groups_are_listed_while_they_have_objects);
 	tcase_add_test(tests, zeroing_what_is_absent_makes_and_syncs_nothing);
 	tcase_add_test(tests, a_group_comes_and_goes_under_concurrent_use);
 }
