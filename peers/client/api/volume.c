@@ -1,18 +1,8 @@
 /* The volume API, on a struct disk. */
+#include "peers/client/api/volume.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
-
-#include "peers/client/api/task.h"
-
-struct flowcache_volume {
-	struct handle handle;
-	struct disk disk;
-};
-
-static struct flowcache_volume *volume_of(struct handle *handle)
-{
-	return container_of(handle, struct flowcache_volume, handle);
-}
 
 static void destroy(struct handle *handle)
 {
