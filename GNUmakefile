@@ -12,6 +12,8 @@ CFLAGS ?= -O2 -g
 PKG_CONFIG ?= pkg-config
 PYTHON ?= /usr/bin/python3
 JOBS ?= $(shell nproc)
+# The end-to-end tests wait more than they compute. 0 runs them in pytest's own process.
+TEST_JOBS ?= $(shell echo $$(($(JOBS) < 4 ? 2 * $(JOBS) : 8)))
 
 LIBRARIES := liburcu-memb liburcu-cds liburing libnbd jansson inih libxxhash
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wstrict-prototypes \
@@ -102,14 +104,18 @@ test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS)
 check:
 	@tools/packages build test
 	@$(MAKE) --no-print-directory -j$(JOBS) test-programs
-	@$(MAKE) --no-print-directory check-unit check-e2e
+	@$(MAKE) --no-print-directory -j$(JOBS) --keep-going check-e2e check-unit
 
-check-unit: $(UNIT_TESTS)
-	@set -e; for test in $^; do $$test; done
+# `make check-unit-store` runs one. Each report is held back until it is whole.
+UNIT_CHECKS := $(patsubst $(BUILD)/tests/%,check-%,$(UNIT_TESTS))
+.PHONY: $(UNIT_CHECKS)
+check-unit: $(UNIT_CHECKS)
+$(UNIT_CHECKS): check-%: $(BUILD)/tests/%
+	@report=$$($< 2>&1); status=$$?; printf '%s\n' "$$report"; exit $$status
 
 check-e2e: test-programs
 	@FLOWCACHE_BUILD=$(abspath $(BUILD)) $(PYTHON) -B -m pytest -q -p no:cacheprovider \
-		tests/e2e $(PYTEST_FLAGS)
+		-n $(TEST_JOBS) tests/e2e $(PYTEST_FLAGS)
 
 demo:
 	@tools/packages build demo

@@ -17,9 +17,14 @@ HANG_SECONDS = float(os.environ.get("HANG_SECONDS", "120"))
 
 
 def pytest_configure():
+    """Runs in each of xdist's workers too, so that a test's descendants are its own alone."""
     harness.adopt_orphans()
     # A run that is cut short must still take its daemons down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def pytest_unconfigure():
+    harness.end_orphans()
 
 
 @pytest.hookimpl(hookwrapper=True)

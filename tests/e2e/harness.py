@@ -40,6 +40,7 @@ HOLD_DIRTY = ("dirty-age=1h", "dirty-threshold=100%", "dirty-limit=100%")
 FAULT = re.compile(r"Sanitizer|runtime error:|[Aa]ssertion.*failed|failed assertion")
 DEATH = re.compile(r"\(pid (\d+)\) died")
 OWNER = "FLOWCACHE_TEST_OWNER"
+_looked = set()
 
 
 def wait_for(condition, what="the condition", seconds=20):
@@ -154,6 +155,29 @@ def _descendants():
     return found[1:]
 
 
+def _owner(pid):
+    """The directory of the instance that started the process, if one did."""
+    with contextlib.suppress(OSError):
+        for entry in Path(f"/proc/{pid}/environ").read_bytes().split(b"\0"):
+            name, _, value = os.fsdecode(entry).partition("=")
+            if name == OWNER:
+                return value
+    return None
+
+
+def _reap():
+    """Adopted daemons stay zombies otherwise, and slow down every search for descendants."""
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
+def end_orphans():
+    """A worker that dies in a test leaves its instances to the process that started it."""
+    for directory in set(map(_owner, _descendants())) - {None}:
+        Instance(Path(directory)).close(gently=False)
+
+
 def _send(pids, number):
     for pid in pids:
         with contextlib.suppress(ProcessLookupError):
@@ -183,6 +207,13 @@ class Instance:
     def json(self, *words):
         return json.loads(self(*words, "--json"))
 
+    def _look(self, *words, **options):
+        """For the harness's own commands. The search for leaks is most of their cost under
+        AddressSanitizer, so only the first run of each makes it."""
+        env = {**self.env, "LSAN_OPTIONS": "detect_leaks=0"} if words in _looked else self.env
+        _looked.add(words)
+        return run(FLOWCACHE, *words, env=env, **options).stdout
+
     def fails(self, *words, status=1, **options):
         """Returns the message."""
         message = self.run(*words, status=status, **options).stderr
@@ -208,7 +239,7 @@ class Instance:
         self("down")
 
     def status(self):
-        status = self.json("status")
+        status = json.loads(self._look("status", "--json"))
         self.shm.update(status["shm"])
         return status
 
@@ -224,12 +255,7 @@ class Instance:
 
     def processes(self):
         """The live processes that this object started, directly or not."""
-        mark, found = f"{OWNER}={self.env[OWNER]}".encode(), []
-        for pid in _descendants():
-            with contextlib.suppress(OSError):
-                if mark in Path(f"/proc/{pid}/environ").read_bytes().split(b"\0"):
-                    found.append(pid)
-        return found
+        return [pid for pid in _descendants() if _owner(pid) == self.env[OWNER]]
 
     def kill(self, *names, wait=True):
         """kill -9 of these peers, or pids, at one moment."""
@@ -269,7 +295,7 @@ class Instance:
 
     def flows(self, flow=None):
         """The rows of `flow list`."""
-        return self.json("flow", "list", *([flow] if flow else []))
+        return json.loads(self._look("flow", "list", *([flow] if flow else []), "--json"))
 
     def flow(self, flow, field):
         """A counter, added up over "vm1" (its maps too), "vm1:blocks" or a pattern."""
@@ -289,7 +315,7 @@ class Instance:
             self.kill_all(lose_memory=True)
             for child in self.children:
                 child.communicate()
-            self.run("down", "--force", "--discard", status=None)
+            self._look("down", "--force", "--discard", status=None)
         log = self.log()
         if FAULT.search(log):
             problems.append("the log has a sanitizer's report or a failed assertion")
@@ -439,6 +465,7 @@ class Rig:
         """Returns what was wrong. After a failed test, `gently` is false."""
         problems = []
         with contextlib.ExitStack() as stack:
+            stack.callback(_reap)
             stack.callback(shutil.rmtree, self.root, ignore_errors=True)
             for store in self.stores:
                 stack.callback(store.close)
