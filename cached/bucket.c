@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "cached/fill.h"
+#include "cached/origin.h"
 #include "cached/sharers.h"
 #include "cached/writeback.h"
 #include "xtypes/xhash.h"
@@ -215,6 +216,8 @@ bool bucket_write(struct flow_object *payer, uint32_t page, struct span span, co
 	xassert(!(sectors & ~sectors_covered(span) & ~tag.valid));
 	object->size = max_u64(object->size, span_offset(span) + span.length);
 	object->retractable = false;
+	if (unlikely(object->origin))
+		origin_diverge(object, span.number, span.number + 1);
 	flow_object_note_size(payer);
 	tag.owner = payer->record;
 	if (place_of(tag.state) == PASS)

@@ -102,6 +102,7 @@ int cache_create(const struct cache_setup *setup, struct cache **cache, struct e
 		return error_code(error);
 	}
 	made->world = setup->world;
+	made->leases = setup->leases;
 	made->store_timeout = setup->store_timeout;
 	made->shard_count = setup->shard_count;
 	xindex_init(&made->flows, &major_flow_hooks);

@@ -17,6 +17,7 @@
 #include <string.h>
 
 #include "cached/fill.h"
+#include "cached/origin.h"
 #include "cached/size.h"
 #include "cached/writeback.h"
 
@@ -52,6 +53,13 @@ bool directs_hold_dirty(struct object *object)
 			return true;
 	}
 	return false;
+}
+
+bool directs_settled(struct flow_part *part, uint64_t generation)
+{
+	return cds_list_empty(&part->directs) ||
+	       cds_list_entry(part->directs.next, struct direct, part_link)->generation >
+		       generation;
 }
 
 static void drop_clean(const struct direct *direct, struct object *object)
@@ -103,6 +111,10 @@ void direct_start(struct request *request, uint64_t offset, uint32_t length)
 		whole ? OBJECT_BUCKETS : (uint32_t)div_round_up(offset + length, BUCKET_BYTES);
 	const bool over_dirty = has_dirty(object, first, end);
 
+	if (object_leans(object) && !whole) {
+		writeback_await_copy(request);
+		return;
+	}
 	/* An append has chosen its offset from the size, which a replacement would change. */
 	if (directs_overlap(object, first, end) || has_elder(request, first, end) ||
 	    (whole && object->appender) || ((over_dirty || whole) && writeback_under_way(object))) {
@@ -116,12 +128,19 @@ void direct_start(struct request *request, uint64_t offset, uint32_t length)
 				   .flags = asked->flags & (XSEG_NO_HOLE | XSEG_WHOLE),
 				   .first = first,
 				   .end = end,
-				   .over_dirty = over_dirty,
+				   .over_dirty = over_dirty || object_leans(object),
+				   .generation = object->shard->generation,
 				   .offset = offset,
 				   .length = length,
 				   .sync.done = synced };
 	errand_init(&direct->errand, &direct_type, request->flow_object);
 	cds_list_add(&direct->link, &object->directs);
+	cds_list_add_tail(&direct->part_link, &request->flow_object->part->directs);
+	if (object->origin)
+		origin_diverge(object, first, end);
+	/* An empty object has to stand in front of the base. */
+	if (object_leans(object))
+		direct->flags |= XSEG_NO_HOLE;
 	drop_clean(direct, object);
 	request->direct = direct;
 	request_wait(request, WAIT_DIRECT, NULL);
@@ -188,6 +207,12 @@ static void conclude(struct direct *direct, int status)
 		apply(direct, object);
 	else
 		size_doubt(object);
+	if (object_leans(object) && status)
+		origin_doubt(object);
+	else if (object_leans(object))
+		origin_stand_alone(object, false);
+	object->shard->flushes_changed = true;
+	cds_list_del(&direct->part_link);
 	cds_list_del(&direct->link);
 	errand_destroy(&direct->errand);
 	free(direct);

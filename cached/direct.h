@@ -6,12 +6,13 @@
 
 struct direct {
 	struct errand errand;
-	struct cds_list_head link;
+	struct cds_list_head link, part_link;
+	uint64_t generation;	 /* the shard's, when it started */
 	struct request *request; /* NULL once that has been cancelled */
 	enum xseg_op op;
 	uint16_t flags;
 	uint32_t first, end; /* the buckets that it has to itself */
-	bool over_dirty;     /* some of them are dirty, so no pass may start */
+	bool over_dirty;     /* some of them are dirty, or a base's, so no pass may start */
 	uint64_t offset;
 	uint32_t length, sent;
 	struct witness witness;
@@ -37,5 +38,8 @@ static inline bool directs_overlap(struct object *object, uint32_t first, uint32
 }
 
 bool directs_hold_dirty(struct object *object);
+
+/* Whether those that the flow had started by this generation have ended. */
+bool directs_settled(struct flow_part *part, uint64_t generation);
 
 #endif

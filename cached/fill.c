@@ -20,6 +20,7 @@
 #include <string.h>
 
 #include "cached/direct.h"
+#include "cached/origin.h"
 #include "cached/room.h"
 
 #define CROWDED_FOR (100 * MILLISECOND)
@@ -38,6 +39,7 @@ static struct fill *create_fill(struct flow_object *flow_object, uint32_t window
 {
 	struct fill *const fill = xzalloc(sizeof(*fill));
 
+	xassert(!object_leans(flow_object->object));
 	errand_init(&fill->errand, &fill_type, flow_object);
 	fill->window = window;
 	fill->buckets = buckets;
@@ -239,6 +241,9 @@ static void land(struct fill *fill, const struct transfer *transfer, uint64_t pr
 	       round_up(fill->present, BUCKET_BYTES) - fill->present);
 	flow_count(flow_object->part, FLOW_FETCHED_BYTES, fill->present);
 	learn_size(object, fill, transfer->request.offset);
+	if (!fill->present)
+		object->first_hole = (uint32_t)min_u64(object->first_hole,
+						       transfer->request.offset / BUCKET_BYTES);
 	object->landing = fill;
 	object_wake(object);
 	for_each_bit(bit, fill->keep & fill->buckets) {

@@ -166,6 +166,8 @@ static struct flow_part *create_part(struct shard *shard, struct minor_flow *min
 	CDS_INIT_LIST_HEAD(&part->starved_link);
 	CDS_INIT_LIST_HEAD(&part->throttled_link);
 	CDS_INIT_LIST_HEAD(&part->store_queues);
+	CDS_INIT_LIST_HEAD(&part->directs);
+	CDS_INIT_LIST_HEAD(&part->staging_queue);
 	cds_list_add_tail(&part->link, &shard->parts);
 	pool_charge(shard->pool, (int64_t)part_bytes(shard->cache));
 	return part;

@@ -99,6 +99,9 @@ struct flow_part {
 	struct xwaitq room_waiters, throttle_waiters;
 	struct cds_list_head link, starved_link, throttled_link; /* in the shard's lists */
 	struct cds_list_head store_queues;
+	struct cds_list_head directs; /* oldest first */
+	struct cds_list_head staging_queue;
+	unsigned stagings; /* that have their turn */
 
 	/* For evening out the shards: see balance.c. */
 	uint64_t evictions_since_survey;

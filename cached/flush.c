@@ -3,6 +3,10 @@
  * until none has a mark that old. It fails when a pass that it needs reports an error, or when the
  * flow's write-back makes no progress for the store's timeout. The data stays dirty either way.
  *
+ * A barrier, for a snapshot, also waits for the direct changes that have begun, and takes scratch
+ * data for owed: after it, the store has all that the cache will ever show of a layer without a
+ * lease.
+ *
  * A drop is a flush, and then hands over what is clean and other flows refer to, and forgets the
  * rest of what is clean or scratch. An abandoning drop hands nothing over. It forgets first, dirty
  * data too, and waits only for the writes that had been sent already.
@@ -14,6 +18,7 @@
 #include "cached/direct.h"
 #include "cached/fill.h"
 #include "cached/handover.h"
+#include "cached/origin.h"
 #include "cached/size.h"
 #include "cached/writeback.h"
 
@@ -55,7 +60,8 @@ static bool for_all_parts(struct request *request,
 
 static bool start_writeback(struct request *request, struct flow_part *part)
 {
-	(void)request;
+	if (request->job.request.flags & XSEG_BARRIER)
+		writeback_claim_scratch(part);
 	writeback_all(part);
 	return true;
 }
@@ -63,11 +69,16 @@ static bool start_writeback(struct request *request, struct flow_part *part)
 static bool is_settled(struct request *request, struct flow_part *part)
 {
 	request->since = max_u64(request->since, part->last_progress);
-	return writeback_settled(part, request->generation);
+	return writeback_settled(part, request->generation) &&
+	       (!(request->job.request.flags & XSEG_BARRIER) ||
+		directs_settled(part, request->generation));
 }
 
 static void dismiss(struct flow_object *flow_object)
 {
+	/* After a shrink, the store's object may be another than the one that was copied. */
+	if (flow_object->object->origin && !object_leans(flow_object->object))
+		origin_stand_alone(flow_object->object, false);
 	fills_disown(flow_object);
 	flow_object_dismiss(flow_object);
 }

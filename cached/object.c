@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "cached/origin.h"
 #include "cached/sharers.h"
 
 #define LINGER (5 * SECOND)
@@ -34,6 +35,7 @@ static struct xindex_entry *create_object(const struct xindex_key *key, void *ar
 	object->space = part->minor->space;
 	object->store = key->number;
 	object->dirty_list = BUCKET_LIST_EMPTY;
+	object->first_hole = OBJECT_BUCKETS;
 	object->entry.key.text = memcpy(object->name, key->text, key->length);
 	return &object->entry;
 }
@@ -41,6 +43,7 @@ static struct xindex_entry *create_object(const struct xindex_key *key, void *ar
 static void destroy_object(struct xindex_entry *entry)
 {
 	xsparse_clear(&object_of(entry)->buckets);
+	free(object_of(entry)->origin);
 	free(object_of(entry));
 }
 
@@ -50,12 +53,14 @@ const struct xindex_hooks object_hooks = { create_object, destroy_object };
 static int64_t charge_of(const struct flow_object *flow_object)
 {
 	const struct object *const object = flow_object->object;
-	const size_t object_bytes = sizeof(*object) + object->name_length + HEAP_OVERHEAD;
+	const size_t object_bytes = sizeof(*object) + object->name_length +
+				    origin_bytes(object->origin) + HEAP_OVERHEAD;
 
 	return (int64_t)(FLOW_OBJECT_BYTES + (object_is_shared(object) ? 0 : object_bytes));
 }
 
-static struct flow_object *create_flow_object(struct flow_part *part, const struct xindex_key *key)
+static struct flow_object *create_flow_object(struct flow_part *part, const struct xindex_key *key,
+					      const struct xseg_lineage *lineage)
 {
 	struct shard *const shard = part->shard;
 	struct flow_object *const flow_object = xzalloc(sizeof(*flow_object));
@@ -63,6 +68,8 @@ static struct flow_object *create_flow_object(struct flow_part *part, const stru
 	flow_object->object =
 		object_of(xindex_get(&shard->cache->objects[part->minor->space], key, part));
 	xassert(flow_object->object->shard == shard);
+	if (cds_list_empty(&flow_object->object->flow_objects))
+		flow_object->object->origin = origin_create(lineage);
 	flow_object->part = part;
 	flow_object->expires = flow_object->oldest = flow_object->deadline = NEVER;
 	CDS_INIT_LIST_HEAD(&flow_object->idle_link);
@@ -74,17 +81,32 @@ static struct flow_object *create_flow_object(struct flow_part *part, const stru
 	return flow_object;
 }
 
+static struct xindex_key key_of(const struct xseg_request *request, uint64_t hash)
+{
+	return (struct xindex_key){ hash, request->store, request->name, request->name_length };
+}
+
+struct object *object_find(const struct shard *shard, const struct xseg_request *request)
+{
+	const struct xindex_key key = key_of(request, xseg_object_hash(request));
+	struct xindex_entry *const entry =
+		xindex_peek(&shard->cache->objects[request->space], &key);
+
+	return entry ? object_of(entry) : NULL;
+}
+
 struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_request *request,
 				    uint64_t hash)
 {
-	const struct xindex_key key = { hash, request->store, request->name, request->name_length };
+	const struct xindex_key key = key_of(request, hash);
 	struct xcache_entry *entry = NULL;
 
 	while ((entry = xcache_find(&part->objects, hash, entry)) &&
 	       !object_is(flow_object_of(entry)->object, request))
 		;
 	struct flow_object *const flow_object =
-		likely(entry) ? flow_object_of(entry) : create_flow_object(part, &key);
+		likely(entry) ? flow_object_of(entry)
+			      : create_flow_object(part, &key, &request->lineage);
 
 	shortcut_add(flow_object);
 	return flow_object;
@@ -147,6 +169,8 @@ bool flow_object_enrol(struct flow_object *flow_object)
 				  .store = object->store };
 
 	memcpy(contents.name, object->name, contents.name_length);
+	if (object_leans(object))
+		contents.lineage = object->origin->lineage;
 	memcpy(contents.flow.resource, minor->major->name, sizeof(contents.flow.resource));
 	memcpy(contents.flow.minor, minor->name, sizeof(contents.flow.minor));
 	flow_object->record = pool_take_owner(object->shard->pool, &contents);

@@ -23,6 +23,7 @@ _Static_assert(WINDOW_BUCKETS == XSPARSE_GROUP, "a window's buckets are the bits
 struct object {
 	struct xsparse buckets; /* number to page */
 	struct xworkq work;
+	struct origin *origin;	      /* NULL unless it has bases */
 	struct cds_list_head directs; /* requests that go straight to the store */
 	struct cds_list_head fills;
 	struct shard *shard;
@@ -35,6 +36,7 @@ struct object {
 	 */
 	uint64_t size;
 	bool size_known, in_store;
+	uint32_t first_hole; /* the lowest bucket that was fetched when the store had none of it */
 	uint32_t sharers;
 	struct size_query *size_query;
 	struct request *appender;
@@ -85,6 +87,9 @@ static inline struct flow_object *flow_object_of(struct xcache_entry *entry)
 {
 	return container_of(entry, struct flow_object, entry);
 }
+
+/* NULL if the engine does not have it. */
+struct object *object_find(const struct shard *shard, const struct xseg_request *request);
 
 /* Finds or makes the flow object and its original object. The caller must use or review it. */
 struct flow_object *flow_object_get(struct flow_part *part, const struct xseg_request *request,

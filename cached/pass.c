@@ -2,11 +2,13 @@
  * A pass writes one object's dirty buckets to the store. An object has one at a time, so two writes
  * of the same bytes never race.
  *
- *   held     a direct change is working on dirty data
+ *   held     a direct change is working on dirty data, or the object's standing is unknown
+ *   staging  a borrowed object's base is copied under the staging name, where the pass writes too
  *   queued   for the store. It takes its buckets only when its turn comes, to gather more.
  *   writing  in order of offset, adjacent sectors merged, many transfers at once. The data is
  *            copied out, so writers never wait for a pass.
  *   syncing  with other passes. Only then do the buckets that have not changed since become clean.
+ *   renaming a staged object takes its real name between that sync and another
  *
  * If a write or the sync fails, or the store has restarted in between, every bucket stays dirty
  * and the pass rests before it starts again, for ever. Those waiting for it hear at once that the
@@ -17,7 +19,10 @@
 
 #include "cached/direct.h"
 #include "cached/flush.h"
+#include "cached/origin.h"
+#include "cached/staging.h"
 #include "cached/writeback.h"
+#include "xseg/blocks.h"
 
 #define TRANSFER_MOST (512 * KIB)
 
@@ -35,10 +40,22 @@ static struct object *object_of(const struct pass *pass)
 
 static void queue_or_hold(struct pass *pass)
 {
+	struct object *const object = object_of(pass);
+
 	cds_list_del_init(&pass->resting_link);
-	pass->state = directs_hold_dirty(object_of(pass)) ? PASS_HELD : PASS_QUEUED;
-	if (pass->state == PASS_QUEUED)
+	pass->state = PASS_HELD;
+	pass->witness.seen = pass->staged = pass->renamed = false;
+	if (directs_hold_dirty(object))
+		return;
+	if (!object_leans(object)) {
+		pass->state = PASS_QUEUED;
 		errand_queue(&pass->errand);
+	} else if (object->origin->standing == STANDING_BORROWED) {
+		pass->state = PASS_STAGING;
+		staging_start(pass);
+	} else {
+		origin_probe(pass->errand.flow_object);
+	}
 }
 
 static void synced(struct sync_wait *wait, int status, uint64_t incarnation);
@@ -83,11 +100,6 @@ bool writeback_under_way(const struct object *object)
 	return object->pass && object->pass->state != PASS_RESTING;
 }
 
-static int by_value(const void *a, const void *b)
-{
-	return *(const uint64_t *)a < *(const uint64_t *)b ? -1 : 1;
-}
-
 static void take_buckets(struct pass *pass, struct object *object)
 {
 	const struct pool *const pool = object->shard->pool;
@@ -106,7 +118,7 @@ static void take_buckets(struct pass *pass, struct object *object)
 		count++;
 	}
 	if (!sorted)
-		qsort(order, count, sizeof(*order), by_value);
+		qsort(order, count, sizeof(*order), compare_u64);
 	for (size_t i = 0; i < count; i++) {
 		struct tag tag = pool_tag(pool, (uint32_t)order[i]);
 
@@ -128,7 +140,6 @@ static void begin(struct pass *pass)
 
 	pass->state = PASS_WRITING;
 	pass->status = 0;
-	pass->witness.seen = false;
 	for_each_flow_object(writer, object) {
 		writer->covered_mark = writer->open_mark;
 		writer->open_mark = NULL;
@@ -168,14 +179,27 @@ static bool waits_for_pass(struct request *request, const void *argument)
 	return request->wait == WAIT_DURABLE;
 }
 
-static void note_progress(struct object *object)
+/* A long pass is getting on, but one that keeps starting again is not. */
+void pass_note_progress(const struct pass *pass)
 {
+	struct object *const object = object_of(pass);
 	const struct flow_object *writer;
 
 	for_each_flow_object(writer, object) {
-		if (writer->covered_mark)
+		if (!pass->repeated && (pass->staging ? writer->open_mark : writer->covered_mark))
 			writer->part->last_progress = object->shard->now;
 	}
+}
+
+bool pass_has_purpose(const struct pass *pass)
+{
+	const struct flow_object *writer;
+
+	for_each_flow_object(writer, object_of(pass)) {
+		if (writer->open_mark || writer->covered_mark)
+			return true;
+	}
+	return false;
 }
 
 static void settle_marks(struct pass *pass, struct object *object, bool report)
@@ -191,8 +215,13 @@ static void settle_marks(struct pass *pass, struct object *object, bool report)
 			mark_clear(&writer->covered_mark);
 			continue;
 		}
-		/* The older mark stands for both. */
 		mark_clear(&writer->open_mark);
+		/* It was only to make a copy, for requests that now fail. */
+		if (report && !object->dirty) {
+			mark_clear(&writer->covered_mark);
+			continue;
+		}
+		/* The older mark stands for both. */
 		writer->open_mark = writer->covered_mark;
 		writer->covered_mark = NULL;
 		writer->open_mark->wanted = true;
@@ -225,9 +254,13 @@ static void end(struct pass *pass)
 
 	pass->repeated = status;
 	if (!status) {
-		note_progress(object);
+		pass_note_progress(pass);
 		shard->room_changed = true;
 	}
+	if (pass->renamed && status)
+		origin_doubt(object);
+	else if (pass->renamed)
+		origin_stand_alone(object, true);
 	errand_cancel(&pass->errand);
 	release_buckets(pass, object);
 	settle_marks(pass, object, report);
@@ -251,6 +284,30 @@ static void end(struct pass *pass)
 		queue_or_hold(pass);
 	}
 	writeback_tend(part);
+}
+
+static void fail_unbegun(struct pass *pass, int status)
+{
+	begin(pass);
+	pass->status = status;
+	end(pass);
+}
+
+void pass_fail(struct object *object, int status)
+{
+	if (object->pass && object->pass->state == PASS_HELD && !directs_hold_dirty(object))
+		fail_unbegun(object->pass, status);
+}
+
+void pass_staged(struct pass *pass, int status)
+{
+	if (status) {
+		fail_unbegun(pass, status);
+		return;
+	}
+	pass->staged = true;
+	pass->state = PASS_QUEUED;
+	errand_queue(&pass->errand);
 }
 
 /* Call when the last transfer may have ended. */
@@ -320,6 +377,11 @@ static size_t wants(struct errand *errand)
 
 	if (pass->state == PASS_QUEUED)
 		begin(pass);
+	/* Part of an object must not pass for the whole. */
+	if (pass->staged && !pass->status && !pass_has_purpose(pass))
+		pass->status = -ECANCELED;
+	if (pass->state == PASS_RENAMING && !pass->status)
+		return object_of(pass)->name_length + sizeof(XSEG_STAGING_SUFFIX);
 	if (pass->next_page != NO_PAGE && !pass->status)
 		return walk_run(pass, TRANSFER_MOST, NULL);
 	errand_cancel(errand);
@@ -327,9 +389,19 @@ static size_t wants(struct errand *errand)
 	return ERRAND_OVER;
 }
 
-static bool issue(struct errand *errand, struct transfer *transfer)
+static void issue_rename(struct pass *pass, struct transfer *transfer)
 {
-	struct pass *const pass = pass_of(errand);
+	struct xseg_request source = transfer->request;
+
+	staging_name(&source);
+	memcpy(transfer->data, source.name, transfer->bytes);
+	transfer->request.op = XSEG_RENAME;
+	transfer->request.length = (uint32_t)transfer->bytes;
+	pass->renamed = true;
+}
+
+static bool issue_write(struct pass *pass, struct transfer *transfer)
+{
 	const struct object *const object = object_of(pass);
 	const struct tag tag = pool_tag(object->shard->pool, pass->next_page);
 	const uint64_t offset =
@@ -339,14 +411,27 @@ static bool issue(struct errand *errand, struct transfer *transfer)
 
 	xassert(object->size > offset + length - SECTOR_BYTES);
 	transfer->request.op = XSEG_WRITE;
+	if (pass->staged)
+		staging_name(&transfer->request);
 	transfer->request.offset = offset;
 	/* The last sector is padded with zeros that are no part of the object. */
 	transfer->request.length = (uint32_t)min_u64(length, object->size - offset);
-	pass->out++;
+
 	/* A store may rewrite all of a page for a part of it, so the rest of this one has to wait.
 	 */
 	pass->blocker = pass->sent_sectors ? transfer : NULL;
 	return pass->next_page != NO_PAGE && !pass->blocker;
+}
+
+static bool issue(struct errand *errand, struct transfer *transfer)
+{
+	struct pass *const pass = pass_of(errand);
+
+	pass->out++;
+	if (pass->state != PASS_RENAMING)
+		return issue_write(pass, transfer);
+	issue_rename(pass, transfer);
+	return false;
 }
 
 static void done(struct errand *errand, const struct transfer *transfer, int status, uint64_t value)
@@ -354,12 +439,11 @@ static void done(struct errand *errand, const struct transfer *transfer, int sta
 	struct pass *const pass = pass_of(errand);
 
 	pass->out--;
-	if (!status)
+	if (!status && !pass->renamed)
 		flow_count(errand->flow_object->part, FLOW_WRITTEN_BACK_BYTES,
 			   transfer->request.length);
-	/* A long pass is getting on, but one that keeps starting again is not. */
-	if (!status && !pass->repeated)
-		note_progress(object_of(pass));
+	if (!status)
+		pass_note_progress(pass);
 	if (!pass->status)
 		pass->status = witness_check(&pass->witness, status, value);
 	if (transfer == pass->blocker) {
@@ -374,7 +458,12 @@ static void synced(struct sync_wait *wait, int status, uint64_t incarnation)
 	struct pass *const pass = container_of(wait, struct pass, sync);
 
 	pass->status = witness_check(&pass->witness, status, incarnation);
-	end(pass);
+	if (pass->status || !pass->staged || pass->renamed) {
+		end(pass);
+		return;
+	}
+	pass->state = PASS_RENAMING;
+	errand_queue(&pass->errand);
 }
 
 static const struct errand_type pass_type = { TRAFFIC_WRITEBACK, wants, issue, done };

@@ -22,7 +22,9 @@
 #include "xseg/segment.h"
 
 #define POOL_MAGIC UINT64_C(0x316c6f6f70636c66) /* "flcpool1" */
-#define POOL_VERSION 1
+#define POOL_VERSION 2
+/* Differs only in having no lineages, and zeros in their place. */
+#define POOL_VERSION_OLDEST 1
 
 #define SECTOR_BYTES 512
 #define BUCKET_BYTES 4096
@@ -66,6 +68,8 @@ struct extent {
 	char data[EXTENT_BUCKETS][BUCKET_BYTES];
 };
 
+#define OWNER_SHORT_NAME 192
+
 /* The record of a flow object. */
 struct owner {
 	_Atomic uint64_t seal; /* 0 if free, else a checksum of all from `space` on */
@@ -76,7 +80,13 @@ struct owner {
 	uint16_t space;
 	uint16_t name_length;
 	uint64_t store;
-	char name[XSEG_NAME_MAX + 16];
+	union {
+		char name[XSEG_NAME_MAX + 16];
+		struct {
+			char short_name[OWNER_SHORT_NAME];
+			struct xseg_lineage lineage; /* only beside a name that is shorter */
+		};
+	};
 	struct xseg_flow_names flow;
 };
 

@@ -91,7 +91,8 @@ static int decide(const struct pool *pool, const char *store, bool *adopt, struc
 {
 	const struct pool_header *const header = pool->header;
 
-	if (has_header(pool) && header->version != POOL_VERSION)
+	if (has_header(pool) &&
+	    (header->version < POOL_VERSION_OLDEST || header->version > POOL_VERSION))
 		return error_set(
 			error, -EPROTO,
 			"the pool in shared memory has version %u, not %u, and may hold "

@@ -3,6 +3,7 @@
 
 #include "cached/direct.h"
 #include "cached/fill.h"
+#include "cached/origin.h"
 
 #define AUTO_WINDOW_LEAST (32 * KIB)
 #define AUTO_WINDOW_MOST (2 * MIB)
@@ -11,6 +12,8 @@
 
 /* Data fetched ahead must survive until it is read, beside other streams' and under probation. */
 enum {
+	/* Sealing keeps real chains to three. */
+	DESCENTS_MOST = 8,
 	AUTO_WINDOWS_IN_FLOW = 32,
 	FIXED_WINDOWS_IN_FLOW = 2
 };
@@ -40,7 +43,8 @@ static void read_ahead(const struct request *request, bool missed)
 	const struct xseg_request *const asked = &request->job.request;
 	const uint64_t window = readahead_window(request);
 
-	if (window < BUCKET_BYTES || !request_may_fill(request))
+	if (window < BUCKET_BYTES || !request_may_fill(request) ||
+	    object_leans(request->flow_object->object))
 		return;
 	const uint64_t step = min_u64(
 		max_u64(UINT64_C(1) << highest_bit(window) >> 2, BUCKET_BYTES), XSEG_WINDOW);
@@ -64,7 +68,7 @@ static void read_ahead(const struct request *request, bool missed)
 	}
 }
 
-static void deliver(const struct request *request, struct span span, const char *bucket)
+static void copy_out(const struct request *request, struct span span, const char *bucket)
 {
 	if (!request->job.data)
 		return;
@@ -74,6 +78,34 @@ static void deliver(const struct request *request, struct span span, const char 
 		memcpy(to, bucket + span.at, span.length);
 	else
 		memset(to, 0, span.length);
+}
+
+static uint8_t sectors_wanted(const struct request *request, struct span span)
+{
+	const uint8_t had =
+		unlikely(request->descents) ? request->delivered[span.number % WINDOW_BUCKETS] : 0;
+
+	return sectors_touched(span) & (uint8_t)~had;
+}
+
+static void copy_sectors(const struct request *request, struct span span, uint8_t sectors,
+			 const char *bucket)
+{
+	for_each_bit(sector, sectors) {
+		const uint64_t at = max_u64(span.at, sector * SECTOR_BYTES);
+		const uint64_t end = min_u64(span.at + span.length, (sector + 1) * SECTOR_BYTES);
+
+		copy_out(request, (struct span){ span.number, (uint32_t)at, (uint32_t)(end - at) },
+			 bucket);
+	}
+}
+
+static void deliver(const struct request *request, struct span span, const char *bucket)
+{
+	if (likely(!request->descents) || !request->delivered[span.number % WINDOW_BUCKETS])
+		copy_out(request, span, bucket);
+	else
+		copy_sectors(request, span, sectors_wanted(request, span), bucket);
 }
 
 static bool read_fetched(const struct request *request, struct span span, uint32_t page)
@@ -109,7 +141,7 @@ static bool read_bucket(const struct request *request, uint32_t number, bool cou
 	__builtin_prefetch(data + span.at);
 	const struct tag tag = pool_tag(pool, page);
 
-	if (sectors_touched(span) & ~tag.valid)
+	if (sectors_wanted(request, span) & ~tag.valid)
 		return read_fetched(request, span, page);
 	deliver(request, span, data);
 	if (counts_as_use)
@@ -142,45 +174,139 @@ static void count_read(const struct request *request, uint64_t buckets)
 	counter_add(&request->shard->misses, misses);
 }
 
+static struct span span_of(const struct request *request, uint64_t bit)
+{
+	const struct xseg_request *const asked = &request->job.request;
+
+	return span_in(request->window * WINDOW_BUCKETS + (uint32_t)bit, asked->offset,
+		       asked->offset + asked->length);
+}
+
+/* Takes what the object has of the missing buckets, and goes on to its base for the rest. */
+static void descend(struct request *request)
+{
+	struct flow_object *const flow_object = request->flow_object;
+	const struct pool *const pool = request->shard->pool;
+
+	if (request->descents == DESCENTS_MOST) {
+		request_finish(request, -ELOOP, 0);
+		return;
+	}
+	if (!request->descents++)
+		memset(request->delivered, 0, sizeof(request->delivered));
+	for_each_bit(bit, request->missing) {
+		const struct span span = span_of(request, bit);
+		const uint32_t page = bucket_find(flow_object->object, span.number);
+
+		if (page == NO_PAGE)
+			continue;
+		const uint8_t sectors = sectors_wanted(request, span) & pool_tag(pool, page).valid;
+
+		copy_sectors(request, span, sectors, pool_data(pool, page));
+		request->delivered[bit] |= sectors;
+	}
+	request->flow_object = origin_get_base(flow_object);
+	flow_object_use(request->flow_object);
+	flow_object_put(flow_object);
+	request_resume(request);
+}
+
+/* Returns whether any of the missing buckets was still cached for the object's base. */
+static bool read_from_base(struct request *request, bool counts_as_use)
+{
+	const struct pool *const pool = request->shard->pool;
+	const uint64_t missing = request->missing;
+
+	for_each_bit(bit, missing) {
+		const struct span span = span_of(request, bit);
+		const uint32_t page = origin_peek(request->flow_object->object, span.number);
+
+		if (page == NO_PAGE)
+			continue;
+		const struct tag tag = pool_tag(pool, page);
+
+		deliver(request, span, pool_data(pool, page));
+		if (counts_as_use)
+			bucket_touch(bucket_payer(pool, tag), page, tag);
+		request->missing &= ~bit_at(bit);
+	}
+	return request->missing != missing;
+}
+
+/* For a read that has missed in an object that the store may lack. */
+static void read_through(struct request *request)
+{
+	if (request->flow_object->object->origin->standing == STANDING_BORROWED)
+		descend(request);
+	else if (request->job.request.flags & XSEG_CACHE_ONLY)
+		request_finish(request, -ENODATA, 0);
+	else
+		origin_await_standing(request);
+}
+
+/* A front end's hint that a stream is about to reach this object. */
+static void lead_in(struct request *request)
+{
+	const struct origin *const origin = request->flow_object->object->origin;
+	const bool speculative = request->job.request.flags & XSEG_SPECULATIVE;
+
+	if (speculative && origin && origin->standing == STANDING_BORROWED) {
+		descend(request);
+		return;
+	}
+	if (speculative)
+		read_ahead(request, true);
+	request_finish(request, 0, 0);
+}
+
 void read_step(struct request *request)
 {
 	const struct xseg_request *const asked = &request->job.request;
 	const uint32_t first = (uint32_t)(asked->offset / BUCKET_BYTES);
 	const uint32_t end = (uint32_t)div_round_up(asked->offset + asked->length, BUCKET_BYTES);
-	const bool starting = !request->started;
+	const bool starting = !request->counted;
 	struct object *const object = request->flow_object->object;
 
 	if (unlikely(!asked->length)) {
-		if (asked->flags & XSEG_SPECULATIVE)
-			read_ahead(request, true);
-		request_finish(request, 0, 0);
+		lead_in(request);
 		return;
 	}
-	if (starting) {
-		request->started = true;
-		request->window = first / WINDOW_BUCKETS;
-		request->missing =
-			bit_range(first % WINDOW_BUCKETS, end - request->window * WINDOW_BUCKETS);
-	}
-	const uint64_t wanted = request->missing;
-	/* A reader that adds nothing should not reorder what others have cached either. */
-	const bool counts_as_use = request->job.data && (request_may_fill(request) ||
-							 request->flow_object->used || !starting);
+	request->window = first / WINDOW_BUCKETS;
+	const uint64_t all =
+		bit_range(first % WINDOW_BUCKETS, end - request->window * WINDOW_BUCKETS);
 
-	for_each_bit(bit, wanted)
+	if (!request->started)
+		request->missing = all;
+	request->started = true;
+	/* A reader that adds nothing should not reorder what others have cached either. */
+	const bool counts_as_use =
+		request->job.data && !request->finished &&
+		(request_may_fill(request) || request->flow_object->used || !starting);
+	bool shared = false;
+
+	for_each_bit(bit, request->missing)
 		if (read_bucket(request, request->window * WINDOW_BUCKETS + (uint32_t)bit,
 				counts_as_use))
 			request->missing &= ~bit_at(bit);
-	if (starting && request->job.data)
-		count_read(request, wanted);
+	if (unlikely(request->missing) && object->origin) {
+		if (object_leans(object)) {
+			read_through(request);
+			return;
+		}
+		shared = read_from_base(request, counts_as_use);
+	}
+	request->counted = true;
+	if (starting && request->job.data && !request->finished)
+		count_read(request, all);
 	const bool may_fetch = !(asked->flags & XSEG_CACHE_ONLY);
+	const bool waits = request->missing && may_fetch;
 
-	if (request->missing && may_fetch && directs_overlap(object, first, end))
+	if (waits && directs_overlap(object, first, end))
 		request_wait(request, WAIT_OBJECT, &object->waiters);
-	else if (request->missing && may_fetch)
+	else if (waits)
 		fill_await(request, request_may_fill(request));
-	if (unlikely(asked->run_kib) && starting && may_fetch && request->job.data)
+	if (unlikely(asked->run_kib) && starting && may_fetch && request->job.data && !shared)
 		read_ahead(request, request->missing);
-	if (!request->missing || !may_fetch)
+	if (!waits)
 		request_finish(request, request->missing ? -ENODATA : 0, 0);
 }

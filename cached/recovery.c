@@ -27,6 +27,8 @@ static void recover_owner(struct cache *cache, uint32_t number)
 					.store = owner->store };
 
 	memcpy(request.name, owner->name, owner->name_length);
+	if (owner->name_length < OWNER_SHORT_NAME)
+		request.lineage = owner->lineage;
 	const uint64_t hash = xseg_object_hash(&request);
 	struct shard *const shard = cache->shards[xseg_shard(&request, cache->shard_count)];
 
@@ -74,6 +76,9 @@ static void recover_bucket(struct pool *pool, uint32_t page)
 void recover(struct cache *cache)
 {
 	struct pool *const pool = &cache->pool;
+
+	/* From here on it may hold what an earlier release would misread. */
+	pool->header->version = POOL_VERSION;
 
 	for (uint32_t number = 1; number < pool->owners.end; number++)
 		if (xbitmap_taken(&pool->owners, number))

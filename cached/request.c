@@ -4,6 +4,7 @@
 #include "cached/direct.h"
 #include "cached/expiry.h"
 #include "cached/flush.h"
+#include "cached/origin.h"
 #include "cached/throttle.h"
 
 static void (*const steps[XSEG_OP_COUNT])(struct request *) = {
@@ -13,14 +14,41 @@ static void (*const steps[XSEG_OP_COUNT])(struct request *) = {
 	[XSEG_FLUSH] = object_flush_step,
 };
 
+/* Whether it has yet to change an object that a snapshot may own by now. */
+static bool has_lost_lease(const struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+
+	return xseg_op_changes(asked->op) && asked->lineage.lease &&
+	       request->done < asked->length &&
+	       xseg_lease_generation(&request->shard->cache->leases[asked->lineage.lease]) !=
+		       asked->lineage.generation;
+}
+
+static bool is_withdrawn(const struct request *request, unsigned port)
+{
+	(void)port;
+	return request->job.slot && xseg_withdrawn(request->job.slot);
+}
+
 static void run_step(struct xwork *work)
 {
 	struct request *const request = request_of(work);
 	struct flow_object *const flow_object = request->flow_object;
 
-	if (unlikely(request->wait != WAIT_NONE ? xseg_withdrawn(request->job.slot)
+	if (unlikely(request->wait != WAIT_NONE ? is_withdrawn(request, 0)
 						: request->job.request.withdrawn)) {
 		request_finish(request, -ECANCELED, 0);
+		return;
+	}
+	if (unlikely(has_lost_lease(request))) {
+		request_finish(request, -ESTALE, 0);
+		/* Others may have been waiting their turn behind it. */
+		object_wake(flow_object->object);
+		return;
+	}
+	if (unlikely(request->finished) && !cds_list_empty(&flow_object->object->directs)) {
+		request_wait(request, WAIT_OBJECT, &flow_object->object->waiters);
 		return;
 	}
 	if (unlikely(flow_object->expires <= request->shard->now))
@@ -89,7 +117,10 @@ void request_finish(struct request *request, int status, uint64_t value)
 		/* 8. */
 		flow_object_put(flow_object);
 	}
-	shard->cache->world->reply(shard->context, request, status, value);
+	if (unlikely(request->finished))
+		request->finished(request, status);
+	else
+		shard->cache->world->reply(shard->context, request, status, value);
 	if (appended)
 		object_wake(object);
 }
@@ -148,7 +179,9 @@ static void admit(struct shard *shard, struct request *request)
 	if (unlikely(!flow_object)) {
 		/* 1 and 2. The major flow and the minor flow. */
 		struct flow_part *const part =
-			flow_part_get(shard, asked, &request->job.slot->names);
+			!asked->lineage.bases[0] || origin_well_formed(asked)
+				? flow_part_get(shard, asked, &request->job.slot->names)
+				: NULL;
 
 		if (!part) {
 			request_finish(request, -EINVAL, 0);
@@ -159,9 +192,36 @@ static void admit(struct shard *shard, struct request *request)
 	}
 	flow_object_use(flow_object);
 	request->flow_object = flow_object;
+	if (object_leans(flow_object->object))
+		origin_note_request(request);
 	/* 6. The object's work queue. */
 	if (likely(!flow_object->part->terms.throttled) || throttle_admit(request))
 		request_resume(request);
+}
+
+static void prepare(struct request *request, struct shard *shard)
+{
+	xwork_init(&request->work, run_step);
+	request->shard = shard;
+	request->flow_object = NULL;
+	request->direct = NULL;
+	request->wait = WAIT_NONE;
+	request->generation = request->missing = request->last_pass = request->done = 0;
+	request->started = request->buffered = request->alone = request->has_turn =
+		request->counted = false;
+	request->descents = 0;
+	request->finished = NULL;
+}
+
+void request_start_own(struct request *request, struct flow_object *flow_object,
+		       void (*finished)(struct request *request, int status))
+{
+	prepare(request, flow_object->part->shard);
+	request->job.port = XSEG_PORTS;
+	request->finished = finished;
+	flow_object_use(flow_object);
+	request->flow_object = flow_object;
+	request_resume(request);
 }
 
 void shard_submit(struct shard *shard, struct request *request)
@@ -169,15 +229,11 @@ void shard_submit(struct shard *shard, struct request *request)
 	const struct xseg_request *const asked = &request->job.request;
 
 	shard_enter(shard);
-	xwork_init(&request->work, run_step);
-	request->shard = shard;
-	request->flow_object = NULL;
-	request->direct = NULL;
-	request->wait = WAIT_NONE;
-	request->generation = request->missing = request->last_pass = request->done = 0;
-	request->started = request->buffered = request->alone = request->has_turn = false;
+	prepare(request, shard);
 	if (unlikely(asked->op == XSEG_PING))
 		request_finish(request, 0, 0);
+	else if (unlikely(asked->op == XSEG_LIST))
+		origins_list(request);
 	else if (unlikely(asked->op == XSEG_DROP ||
 			  (asked->op == XSEG_FLUSH && !asked->name_length)))
 		flush_start(request);
@@ -237,12 +293,6 @@ static bool has_timed_out(const struct request *request, unsigned port)
 		return true;
 	shard_tend_by(shard, since + shard->cache->store_timeout);
 	return false;
-}
-
-static bool is_withdrawn(const struct request *request, unsigned port)
-{
-	(void)port;
-	return request->job.slot && xseg_withdrawn(request->job.slot);
 }
 
 void requests_expire(struct shard *shard)

@@ -6,6 +6,7 @@
 #ifndef CACHED_REQUEST_H
 #define CACHED_REQUEST_H
 
+#include "cached/pool_format.h"
 #include "xseg/server.h"
 #include "xtypes/xwaitq.h"
 
@@ -15,6 +16,7 @@ enum wait_reason {
 	WAIT_ROOM,     /* in its flow's queue */
 	WAIT_FETCH,    /* in its object's queue, for the `missing` buckets of `window` */
 	WAIT_SIZE,     /* in its object's queue */
+	WAIT_STANDING, /* in its object's queue */
 	WAIT_OBJECT,   /* in its object's queue, for a request or a pass that is in the way */
 	WAIT_DURABLE,  /* in its object's queue, for write-back up to `generation` */
 	WAIT_DIRECT,   /* in no queue: `direct` will resume it */
@@ -38,12 +40,25 @@ struct request {
 	uint32_t window;
 	uint32_t done; /* bytes written */
 	bool started;
-	bool buffered; /* it has dirtied a bucket */
-	bool alone;    /* fetch nothing but its own buckets, since a wider fetch has failed */
-	bool has_turn; /* it is first in its flow's queue for room */
+	bool buffered;	  /* it has dirtied a bucket */
+	bool alone;	  /* fetch nothing but its own buckets, since a wider fetch has failed */
+	bool has_turn;	  /* it is first in its flow's queue for room */
+	bool counted;	  /* its hits and misses */
+	uint8_t descents; /* a read that has gone on to this many bases */
+	/* In place of a reply, if it is the engine's own. */
+	void (*finished)(struct request *request, int status);
+	/* After a descent: for each bucket of the window, the sectors that it has already. */
+	uint8_t delivered[XSEG_WINDOW / BUCKET_BYTES];
 };
 
 /* The rest is for the engine too. */
+
+/*
+ * Starts a request of the engine's own, whose job is filled in. It passes no throttle, is in no
+ * flow's counts, and first waits for the object's direct changes.
+ */
+void request_start_own(struct request *request, struct flow_object *flow_object,
+		       void (*finished)(struct request *request, int status));
 
 /* Runs the step, in the object's work queue. */
 void request_resume(struct request *request);

@@ -7,8 +7,10 @@
 #include "cached/expiry.h"
 #include "cached/fill.h"
 #include "cached/flush.h"
+#include "cached/origin.h"
 #include "cached/room.h"
 #include "cached/sharers.h"
+#include "cached/staging.h"
 #include "cached/throttle.h"
 #include "cached/writeback.h"
 #include "xtypes/xhash.h"
@@ -29,6 +31,7 @@ struct shard *shard_create(struct cache *cache, unsigned number, const struct ca
 	shard->number = number;
 	shard->random = setup->seed + number;
 	shard->generation = 1;
+	shard->doubts = 1; /* a predecessor's */
 	shard->next_due = NEVER;
 	shard->outlier_cursor = NO_PAGE;
 	CDS_INIT_LIST_HEAD(&shard->parts);
@@ -58,6 +61,14 @@ static void free_activity(struct object *object)
 		free(fill);
 	CDS_INIT_LIST_HEAD(&object->directs);
 	CDS_INIT_LIST_HEAD(&object->fills);
+	if (object->pass && object->pass->staging) {
+		free(object->pass->staging->buffer);
+		free(object->pass->staging);
+	}
+	if (object->origin) {
+		free(object->origin->probe);
+		object->origin->probe = NULL;
+	}
 	free(object->pass);
 	free(object->size_query);
 	object->pass = NULL;

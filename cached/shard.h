@@ -26,6 +26,7 @@ struct cache {
 	_Alignas(CACHE_LINE) struct edition *_Atomic edition;
 	_Atomic uint32_t starving; /* a bit for each shard in which requests wait for room */
 	const struct shard_world *world;
+	const struct xseg_lease *leases;
 	uint64_t store_timeout;
 	unsigned shard_count;
 	struct shard *shards[XSEG_WORKERS_MAX];
@@ -80,6 +81,9 @@ struct shard {
 	struct cds_list_head resting; /* passes that wait to try again */
 	struct cds_list_head waiting; /* requests */
 	struct xwaitq flushes;
+	/* Times that a new object's fate was left unknown, and how many a sync has settled. */
+	uint64_t doubts, doubts_synced;
+	uint64_t staging_bytes;
 	struct channels channels;
 	struct shortcuts shortcuts;
 	struct ranking rankings[ANY_SPACE + 1];

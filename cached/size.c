@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "cached/direct.h"
+#include "cached/origin.h"
 
 struct size_query {
 	struct errand errand;
@@ -95,7 +96,13 @@ void info_step(struct request *request)
 {
 	const struct object *const object = request->flow_object->object;
 
-	if (size_await(request))
+	if (object_leans(object)) {
+		/* It has been written to, so it is no hole, whatever its base is. */
+		if (origin_await_standing(request))
+			request_finish(request, 0,
+				       (uint64_t)origin_buckets(object->origin) * BUCKET_BYTES);
+	} else if (size_await(request)) {
 		request_finish(request, object->in_store || object->size ? 0 : -ENOENT,
 			       object->size);
+	}
 }

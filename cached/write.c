@@ -6,6 +6,7 @@
  */
 #include "cached/direct.h"
 #include "cached/fill.h"
+#include "cached/origin.h"
 #include "cached/room.h"
 #include "cached/size.h"
 #include "cached/writeback.h"
@@ -106,7 +107,8 @@ static bool lacks_base(const struct object *object, struct span span, uint32_t p
 	       (page == NO_PAGE || (partial & ~pool_tag(object->shard->pool, page).valid));
 }
 
-/* Whether the store's data for a bucket is at hand: fetched just now, or known to be zeros. */
+/* Whether a bucket's old data is at hand: fetched just now, cached for a base, or known to be
+ * zeros. */
 static bool base_at_hand(const struct request *request, uint32_t number, const char **base)
 {
 	const struct xseg_request *const asked = &request->job.request;
@@ -114,7 +116,11 @@ static bool base_at_hand(const struct request *request, uint32_t number, const c
 	const bool last_append =
 		object->appender == request && object->size == asked->offset + asked->length;
 
-	*base = NULL;
+	const uint32_t shared = origin_peek(object, number);
+
+	*base = shared == NO_PAGE ? NULL : pool_data(request->shard->pool, shared);
+	if (*base || object_leans(object))
+		return *base;
 	return (object->size_known &&
 		(uint64_t)number * BUCKET_BYTES >= (last_append ? asked->offset : object->size)) ||
 	       fill_offers(object, number, base);
@@ -125,6 +131,10 @@ static void await_base(struct request *request, struct span span, uint32_t page)
 	/* A bucket that claim() has just made must not stay, empty. */
 	if (page != NO_PAGE && !pool_tag(request->shard->pool, page).valid)
 		bucket_free(request->flow_object->object, page);
+	if (object_leans(request->flow_object->object)) {
+		writeback_await_copy(request);
+		return;
+	}
 	request->window = span.number / WINDOW_BUCKETS;
 	request->missing = bit_at(span.number);
 	fill_await(request, false);
@@ -154,6 +164,10 @@ static bool write_span(struct request *request, struct span span)
 			await_base(request, span, page);
 			return false;
 		}
+		/* A base's data may reach further than the object is known to. */
+		if (base && object->origin)
+			object->size =
+				max_u64(object->size, (span.number + UINT64_C(1)) * BUCKET_BYTES);
 		bucket_complete(object, page, base);
 	}
 	bucket_touch(request->flow_object, page, pool_tag(request->shard->pool, page));
@@ -304,12 +318,16 @@ void append_end(struct request *request, int status)
 		record_of(request)->appends--;
 }
 
-/* Scratch never changes the store, and a discard is advice: it frees what it can. */
+/*
+ * Scratch never changes the store, and a discard is advice: it frees what it can, which is nothing
+ * where that would show a base's data again.
+ */
 static void discard_scratch(struct request *request)
 {
 	const struct xseg_request *const asked = &request->job.request;
 	struct object *const object = request->flow_object->object;
-	const uint32_t end = (uint32_t)((asked->offset + asked->length) / BUCKET_BYTES);
+	const uint32_t end =
+		object->origin ? 0 : (uint32_t)((asked->offset + asked->length) / BUCKET_BYTES);
 
 	for_each_bucket(number, object, (uint32_t)div_round_up(asked->offset, BUCKET_BYTES), end) {
 		const uint32_t page = bucket_find(object, number);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "cached/origin.h"
+
 /* Write-back counts as urgent for this long after someone was last seen waiting for it. */
 #define URGENT_FOR SECOND
 
@@ -179,6 +181,25 @@ static bool owes(const struct mark *mark, uint64_t generation)
 	return mark && mark->generation <= generation;
 }
 
+static void wait_for_pass(struct request *request)
+{
+	struct object *const object = request->flow_object->object;
+
+	object->pass->awaited = true;
+	make_urgent(object->pass->errand.flow_object->part);
+	request_wait(request, WAIT_DURABLE, &object->waiters);
+}
+
+/* A pass makes the copy, and a mark calls for a pass, even with nothing dirty. */
+void writeback_await_copy(struct request *request)
+{
+	if (!origin_await_standing(request))
+		return;
+	writeback_note(request->flow_object);
+	mark_want(request->flow_object->open_mark, request->wait != WAIT_DURABLE);
+	wait_for_pass(request);
+}
+
 bool writeback_await(struct request *request)
 {
 	struct object *const object = request->flow_object->object;
@@ -195,12 +216,9 @@ bool writeback_await(struct request *request)
 			continue;
 		durable = false;
 	}
-	if (durable)
-		return true;
-	object->pass->awaited = true;
-	make_urgent(object->pass->errand.flow_object->part);
-	request_wait(request, WAIT_DURABLE, &object->waiters);
-	return false;
+	if (!durable)
+		wait_for_pass(request);
+	return durable;
 }
 
 void writeback_review(struct object *object)

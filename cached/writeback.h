@@ -23,9 +23,11 @@ struct mark {
 enum pass_state {
 	PASS_RESTING,
 	PASS_HELD,
+	PASS_STAGING,
 	PASS_QUEUED,
 	PASS_WRITING,
-	PASS_SYNCING
+	PASS_SYNCING,
+	PASS_RENAMING
 };
 
 struct pass {
@@ -37,6 +39,9 @@ struct pass {
 	const struct transfer *blocker; /* is writing other sectors of that one */
 	unsigned out, failures;
 	int status;
+	struct staging *staging;
+	bool staged;   /* it writes under the staging name */
+	bool renamed;  /* or has tried to */
 	bool repeated; /* the last try failed */
 	bool awaited;  /* a request waits for this object in particular */
 	struct witness witness;
@@ -53,6 +58,9 @@ void writeback_note(struct flow_object *flow_object);
  * Otherwise makes the request wait for that.
  */
 bool writeback_await(struct request *request);
+
+/* Makes the request wait, for the store to have an object that leans on its base. */
+void writeback_await_copy(struct request *request);
 
 /* Starts what the flow's thresholds and age call for. */
 void writeback_tend(struct flow_part *part);
@@ -76,8 +84,13 @@ void mark_want(struct mark *mark, bool now);
 
 /* Makes sure that a pass will come. With `now`, one that is resting after a failure starts. */
 void pass_request(struct flow_object *flow_object, bool now);
-/* Starts a pass that was held up by a direct change. */
+/* Each for a pass, if there is one, that was held up by a direct change or a probe. */
 void pass_release(struct object *object);
+void pass_fail(struct object *object, int status);
+/* For staging.c. A pass has no purpose once its object has been abandoned. */
+void pass_staged(struct pass *pass, int status);
+bool pass_has_purpose(const struct pass *pass);
+void pass_note_progress(const struct pass *pass);
 /* Starts those whose rest is over. */
 void passes_wake(struct shard *shard);
 /* Whether the dirty buckets are, or are about to be, on their way to the store. */

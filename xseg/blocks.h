@@ -10,8 +10,9 @@
  * the copy. So an object is in the store only if it is whole.
  *
  * XSEG_LIST, sent to every worker with a layer's prefix as its name, finds the flow's objects of
- * that layer that have bases and are not known to be in the store. It sets a bit in the buffer for
- * each, counting from the index `offset`.
+ * that layer that have bases and are not known to be in the store. With XSEG_WHOLE it also finds
+ * those with any change that the store may lack. It sets a bit in the buffer for each, counting
+ * from the index `offset`.
  */
 #ifndef XSEG_BLOCKS_H
 #define XSEG_BLOCKS_H

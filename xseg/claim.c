@@ -8,9 +8,8 @@
 
 #include "xseg/layout.h"
 
-/* Chunk 0 is the header's. */
 enum {
-	FIRST_CHUNK = 1
+	FIRST_CHUNK = XSEG_FIXED_BYTES / XSEG_CHUNK
 };
 
 static void give_chunks(const struct xseg *segment, unsigned port)

@@ -1,7 +1,7 @@
 /*
  * The segment's format, private to xseg/. It holds offsets, never pointers.
  *
- *   header | board | chunks...
+ *   header | board | leases | chunks...
  *
  * A port owns a run of chunks:
  *
@@ -14,8 +14,10 @@
 #ifndef XSEG_LAYOUT_H
 #define XSEG_LAYOUT_H
 
+#include <limits.h>
 #include <stdatomic.h>
 
+#include "xseg/lease.h"
 #include "xseg/segment.h"
 
 #define XSEG_MAGIC UINT64_C(0x3167657378636c66) /* "flcxseg1" */
@@ -25,6 +27,9 @@
 #define XSEG_CHUNK (128 * KIB)
 #define XSEG_CHUNKS (XSEG_BYTES / XSEG_CHUNK)
 #define XSEG_BOARD_OFFSET (XSEG_CHUNK - XSEG_BOARD_BYTES)
+
+#define XSEG_LEASES_OFFSET XSEG_CHUNK
+#define XSEG_FIXED_BYTES (XSEG_LEASES_OFFSET + XSEG_LEASES * sizeof(struct xseg_lease))
 
 /* Processors fetch lines in pairs, so what two sides write is kept a pair apart. */
 #define XSEG_APART 128
@@ -99,6 +104,7 @@ struct xseg {
 	int fd;
 	int bell_directory;
 	unsigned workers;
+	char name[NAME_MAX - 20];
 };
 
 /* Where one lane's parts are in this process. */

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "xseg/blocks.h"
+#include "xseg/lease.h"
 #include "xtypes/xhash.h"
 
 const char *const xseg_space_names[XSEG_SPACE_COUNT] = { "blocks", "maps", "objects" };
@@ -57,7 +58,8 @@ bool xseg_request_copy(struct xseg_request *copy, const struct xseg_request *sha
 	if (copy->op >= XSEG_OP_COUNT || copy->space >= XSEG_SPACE_COUNT ||
 	    (copy->flags & ~XSEG_FLAG_MASK) || copy->name_length > XSEG_NAME_MAX)
 		return false;
-	if (copy->offset > XSEG_OBJECT_MAX || copy->length > XSEG_OBJECT_MAX - copy->offset)
+	if (copy->lineage.lease >= XSEG_LEASES || copy->offset > XSEG_OBJECT_MAX ||
+	    copy->length > XSEG_OBJECT_MAX - copy->offset)
 		return false;
 	if (xseg_op_has_buffer(copy->op) && (uint64_t)copy->buffer + copy->length > buffer_bytes)
 		return false;

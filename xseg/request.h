@@ -152,6 +152,12 @@ uint64_t xseg_object_hash(const struct xseg_request *request);
 /* The worker that owns the request's object. */
 unsigned xseg_shard(const struct xseg_request *request, unsigned workers);
 
+/* Of those that a volume's clients send. */
+static inline bool xseg_op_changes(unsigned op)
+{
+	return op == XSEG_WRITE || op == XSEG_ZERO || op == XSEG_DISCARD;
+}
+
 static inline bool xseg_op_has_buffer(unsigned op)
 {
 	return op == XSEG_READ || op == XSEG_WRITE || op == XSEG_APPEND || op == XSEG_COPY ||

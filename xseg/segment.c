@@ -27,7 +27,7 @@ static int format(struct xseg *segment, const char *bell_directory, unsigned wor
 		  struct error *error)
 {
 	/* Memory is allocated before it is touched, so that a shortage is an error, not SIGBUS. */
-	if (ftruncate(segment->fd, XSEG_BYTES) || fallocate(segment->fd, 0, 0, XSEG_CHUNK))
+	if (ftruncate(segment->fd, XSEG_BYTES) || fallocate(segment->fd, 0, 0, XSEG_FIXED_BYTES))
 		return error_errno(error, "cannot allocate shared memory in /dev/shm");
 	if (map(segment, bell_directory, error) || xseg_bells_create(segment, error))
 		return error_code(error);
@@ -70,6 +70,7 @@ static struct xseg *open_name(const char *name, int flags, struct error *error)
 	struct xseg *const segment = xzalloc(sizeof(*segment));
 
 	segment->fd = fd;
+	format_into(segment->name, sizeof(segment->name), "%s", name);
 	segment->bell_directory = -1;
 	return segment;
 }
@@ -142,6 +143,11 @@ unsigned xseg_workers(const struct xseg *segment)
 void *xseg_board(const struct xseg *segment)
 {
 	return (char *)segment->header + XSEG_BOARD_OFFSET;
+}
+
+struct xseg_lease *xseg_leases(const struct xseg *segment)
+{
+	return (void *)((char *)segment->header + XSEG_LEASES_OFFSET);
 }
 
 void xseg_announce(const struct xseg *segment, uint32_t endpoints)

@@ -48,6 +48,9 @@ unsigned xseg_workers(const struct xseg *segment);
 /* XSEG_BOARD_BYTES, zero at first, for whatever the segment's users want all to see. */
 void *xseg_board(const struct xseg *segment);
 
+/* XSEG_LEASES of them, free at first. */
+struct xseg_lease *xseg_leases(const struct xseg *segment);
+
 /* Whether a live process serves the endpoint. */
 bool xseg_served(const struct xseg *segment, unsigned endpoint);
 

@@ -69,3 +69,10 @@ bool all_zeros(const void *data, size_t length)
 
 	return !length || (!bytes[0] && !memcmp(bytes, bytes + 1, length - 1));
 }
+
+int compare_u64(const void *a, const void *b)
+{
+	const uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
+
+	return (left > right) - (left < right);
+}

@@ -52,6 +52,9 @@ PRINTF_LIKE(3, 4) bool format_into(char *buffer, size_t size, const char *format
 
 bool all_zeros(const void *data, size_t length);
 
+/* For qsort() and bsearch(), of things that start with a uint64_t. */
+int compare_u64(const void *a, const void *b);
+
 static inline uint64_t min_u64(uint64_t a, uint64_t b)
 {
 	return a < b ? a : b;

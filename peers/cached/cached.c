@@ -115,6 +115,7 @@ static int set_up(struct cached *cached, struct error *error)
 	const struct peer_host *const host = cached->host;
 	struct cache_setup setup = { .store_timeout = host->settings->store_timeout,
 				     .seed = random_id(),
+				     .leases = xseg_leases(host->segment),
 				     .world = &worker_world,
 				     .shard_count = xseg_workers(host->segment) };
 

@@ -69,18 +69,11 @@ static void *examine(void *argument)
 	return NULL;
 }
 
-static int by_id(const void *a, const void *b)
-{
-	const uint64_t left = *(const uint64_t *)a, right = *(const uint64_t *)b;
-
-	return (left > right) - (left < right);
-}
-
 static bool has_changed(void *context, uint64_t store)
 {
 	const struct inquiry *const inquiry = context;
 	const struct image *const image =
-		bsearch(&store, inquiry->images, inquiry->count, sizeof(*image), by_id);
+		bsearch(&store, inquiry->images, inquiry->count, sizeof(*image), compare_u64);
 
 	return store != XSEG_HOME_STORE && (!image || !image->unchanged);
 }
@@ -104,7 +97,7 @@ void images_verify(const struct peer_host *host, struct cache *cache)
 	for (size_t i = 0; i < count; i++)
 		inquiry->images[i].id = ids[i];
 	free(ids);
-	qsort(inquiry->images, count, sizeof(struct image), by_id);
+	qsort(inquiry->images, count, sizeof(struct image), compare_u64);
 	if (thread_start(&thread, examine, inquiry))
 		inquiry->references = 1;
 	else if (pthread_clockjoin_np(thread, NULL, CLOCK_MONOTONIC, &deadline))

@@ -13,9 +13,10 @@ static const struct {
 	const char *name;
 	command_fn *run;
 } commands[] = {
-	{ "status", command_status }, { "list", command_list },
-	{ "show", command_show },     { "set", command_set },
-	{ "unset", command_unset },   { "cache-set", command_cache_set },
+	{ "status", command_status },	    { "list", command_list },
+	{ "show", command_show },	    { "set", command_set },
+	{ "scratch", command_scratch },	    { "unset", command_unset },
+	{ "cache-set", command_cache_set },
 };
 
 int command_selector(const json_t *request, struct selector *selector, struct error *error)

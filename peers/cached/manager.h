@@ -34,7 +34,7 @@ void manager_close(struct manager *manager);
 /* Each returns its answer, or NULL and an error. In queries.c and changes.c. */
 typedef json_t *command_fn(const struct manager *manager, const json_t *request,
 			   struct error *error);
-command_fn command_status, command_list, command_show;
+command_fn command_status, command_list, command_show, command_scratch;
 command_fn command_set, command_unset, command_cache_set;
 
 /* Reads the request's "flow". */

@@ -212,3 +212,29 @@ json_t *command_show(const struct manager *manager, const json_t *request, struc
 	return json_pack("{ss so so}", "flow", selector_format(&selector).text, "policy",
 			 policy_json(&resolution.policy), "sources", sources);
 }
+
+static bool is_scratch(const struct cache *cache, const char *resource, const char *minor)
+{
+	struct resolution resolution;
+
+	rules_resolve(cache_rules(cache), resource, minor, XSEG_BLOCKS, &resolution);
+	return resolution.policy.write == WRITE_ONLY;
+}
+
+/* Whether a volume's usual class, or another that is active, has write=only. */
+json_t *command_scratch(const struct manager *manager, const json_t *request, struct error *error)
+{
+	struct selector selector;
+	size_t count;
+
+	if (command_selector(request, &selector, error))
+		return NULL;
+	struct flow_report *const flows = select_flows(manager->cache, &selector, NULL, &count);
+	bool found = is_scratch(manager->cache, selector.resource, xseg_space_names[XSEG_BLOCKS]);
+
+	for (size_t i = 0; i < count; i++)
+		found |= flows[i].space == XSEG_BLOCKS &&
+			 is_scratch(manager->cache, selector.resource, flows[i].names.minor);
+	free(flows);
+	return json_pack("{sb}", "scratch", found);
+}

@@ -152,7 +152,7 @@ void client_send(struct client *client, struct xseg_request *request)
 {
 	if (client->workers == 1) {
 		client_send_to(client, request, XSEG_FIRST_WORKER);
-	} else if (!request->name_length || request->op == XSEG_DROP) {
+	} else if (!request->name_length || request->op == XSEG_DROP || request->op == XSEG_LIST) {
 		xseg_port_submit(client->port, container_of(request, struct xseg_slot, request),
 				 (uint32_t)bit_range(0, client->workers) << XSEG_FIRST_WORKER);
 	} else {

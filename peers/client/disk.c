@@ -9,7 +9,7 @@
 
 int disk_hold(struct disk *disk, const struct client *client, const char *name, struct error *error)
 {
-	*disk = (struct disk){ .hold = -1 };
+	*disk = (struct disk){ .segment = client->segment, .hold = -1 };
 	if (flow_tag_parse(&disk->tag, name, error))
 		return error_code(error);
 	if (!strcmp(disk->tag.names.minor, xseg_space_names[XSEG_MAPS]))
@@ -28,6 +28,7 @@ static void send_open(const struct disk *disk, struct client *client, struct xse
 {
 	xassert(request);
 	xseg_request_name(request, disk->tag.names.resource);
+	request->flags = disk->open_flags;
 	client_set_buffer(client, request, buffer, LAYOUT_REPLY_BYTES);
 	client_send_to(client, request, XSEG_VOLUME_ENDPOINT);
 }
@@ -53,10 +54,12 @@ int disk_open_finish(struct disk *disk, const void *buffer, int status, uint64_t
 {
 	if (!status) {
 		memcpy(&disk->layout, buffer, sizeof(disk->layout));
-		if (is_power_of_two(disk->layout.object_size) &&
-		    disk->layout.object_size >= LAYOUT_OBJECT_LEAST)
+		status = is_power_of_two(disk->layout.object_size) &&
+					 disk->layout.object_size >= LAYOUT_OBJECT_LEAST
+				 ? route_open(&disk->route, disk->segment, &disk->layout)
+				 : -EPROTO;
+		if (!status)
 			return 0;
-		status = -EPROTO;
 		value = 0;
 	}
 	disk_close(disk);
@@ -68,13 +71,14 @@ int disk_open_finish(struct disk *disk, const void *buffer, int status, uint64_t
 }
 
 int disk_open(struct disk *disk, struct client *client, const char *name, uint64_t timeout,
-	      struct error *error)
+	      uint16_t flags, struct error *error)
 {
 	struct client_call *call = NULL;
 	uint64_t value;
 
 	if (disk_hold(disk, client, name, error))
 		return error_code(error);
+	disk->open_flags = flags;
 	void *const buffer = xseg_port_free_slots(client->port)
 				     ? client_buffer_take(client, LAYOUT_REPLY_BYTES)
 				     : NULL;
@@ -91,6 +95,7 @@ int disk_open(struct disk *disk, struct client *client, const char *name, uint64
 
 void disk_close(struct disk *disk)
 {
+	route_close(&disk->route);
 	if (disk->hold >= 0)
 		close(disk->hold);
 	disk->hold = -1;
@@ -99,7 +104,7 @@ void disk_close(struct disk *disk)
 int disk_io_start(struct disk *disk, struct disk_io *io, enum xseg_op op, uint16_t flags,
 		  uint64_t offset, uint64_t length)
 {
-	const bool changes = op == XSEG_WRITE || op == XSEG_ZERO || op == XSEG_DISCARD;
+	const bool changes = xseg_op_changes(op);
 
 	if (changes && (disk->layout.flags & LAYOUT_READ_ONLY))
 		return -EROFS;
@@ -108,6 +113,11 @@ int disk_io_start(struct disk *disk, struct disk_io *io, enum xseg_op op, uint16
 	*io = (struct disk_io){
 		.op = op, .flags = flags, .offset = offset, .remaining = length, .total = length
 	};
+	/* Within one page a change is made in one step. */
+	if (changes && disk->route.lease && offset % XARENA_PAGE + length > XARENA_PAGE) {
+		io->lease = disk->route.lease;
+		io->generation = xseg_lease_enter(io->lease);
+	}
 	/* The top bit keeps streams of writes apart from streams of reads. */
 	if (op == XSEG_READ || op == XSEG_WRITE)
 		io->run = streams_note(&disk->streams, offset | (uint64_t)changes << 63, length);
@@ -123,12 +133,16 @@ uint32_t disk_piece_length(const struct disk *disk, const struct disk_io *io)
 	return (uint32_t)min_u64(io->remaining, unit - (io->offset & (unit - 1)));
 }
 
-static void address(const struct disk *disk, struct xseg_request *request, uint64_t offset,
-		    uint64_t run)
+static uint64_t index_of(const struct disk *disk, uint64_t offset)
+{
+	return offset >> lowest_bit(disk->layout.object_size);
+}
+
+static void place(const struct disk *disk, struct xseg_request *request, uint64_t offset,
+		  uint64_t run)
 {
 	const uint64_t object_size = disk->layout.object_size;
 
-	layout_name_object(&disk->layout, offset >> lowest_bit(object_size), request);
 	request->offset = offset & (object_size - 1);
 	request->object_size =
 		(uint32_t)min_u64(object_size, disk->layout.size - (offset - request->offset));
@@ -141,7 +155,7 @@ static void ignore_reply(void *context, int status, uint64_t value)
 }
 
 /* A worker reads ahead within an object. Only the front end knows which object comes next. */
-static void lead_into_next_object(const struct disk *disk, struct client *client,
+static void lead_into_next_object(struct disk *disk, struct client *client,
 				  const struct disk_io *io, uint32_t length)
 {
 	const uint64_t next =
@@ -154,21 +168,24 @@ static void lead_into_next_object(const struct disk *disk, struct client *client
 	struct xseg_request *const request =
 		client_begin(client, XSEG_PREFETCH, &disk->tag, ignore_reply, NULL);
 
-	address(disk, request, next, io->run);
+	route_address(&disk->route, index_of(disk, next), request);
+	place(disk, request, next, io->run);
 	request->flags = XSEG_SPECULATIVE | XSEG_CONTINUED;
 	request->total_kib = (uint32_t)min_u64(div_round_up(io->total, KIB), UINT32_MAX);
 	request->expiry_ms = io->expiry_ms;
 	client_send(client, request);
 }
 
-void disk_send_piece(const struct disk *disk, struct client *client, struct disk_io *io, void *data,
+void disk_send_piece(struct disk *disk, struct client *client, struct disk_io *io, void *data,
 		     uint32_t length, xseg_reply_fn *reply, void *context)
 {
+	struct route_ticket *ticket;
 	struct xseg_request *const request =
-		client_begin(client, io->op, &disk->tag, reply, context);
+		route_begin(&disk->route, client, io->op, &disk->tag, index_of(disk, io->offset),
+			    reply, context, &ticket);
 
-	xassert(request && length && length <= disk_piece_length(disk, io));
-	address(disk, request, io->offset, io->run);
+	xassert(length && length <= disk_piece_length(disk, io));
+	place(disk, request, io->offset, io->run);
 	request->length = length;
 	request->flags = io->flags;
 	request->total_kib = (uint32_t)min_u64(div_round_up(io->total, KIB), UINT32_MAX);
@@ -179,7 +196,7 @@ void disk_send_piece(const struct disk *disk, struct client *client, struct disk
 	else if (length == disk->layout.object_size && disk->layout.store == XSEG_HOME_STORE &&
 		 (io->op == XSEG_ZERO || io->op == XSEG_DISCARD) && !(io->flags & XSEG_NO_HOLE))
 		request->flags |= XSEG_WHOLE;
-	client_send(client, request);
+	route_send(ticket);
 	if (unlikely(io->run >= LEAD_IN_RUN) && io->op == XSEG_READ &&
 	    !(io->flags & (XSEG_NO_FILL | XSEG_CACHE_ONLY)))
 		lead_into_next_object(disk, client, io, length);

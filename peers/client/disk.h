@@ -2,8 +2,7 @@
 #ifndef PEERS_CLIENT_DISK_H
 #define PEERS_CLIENT_DISK_H
 
-#include "peers/client/client.h"
-#include "peers/client/layout.h"
+#include "peers/client/route.h"
 #include "peers/client/streams.h"
 
 /*
@@ -12,8 +11,11 @@
  */
 struct disk {
 	struct flow_tag tag;
-	struct layout layout;
+	const struct xseg *segment;
+	struct layout layout; /* as it was when the disk was opened */
+	struct route route;
 	struct streams streams;
+	uint16_t open_flags; /* for XSEG_OPEN; may be set after disk_hold() */
 	int hold;
 };
 
@@ -33,7 +35,7 @@ void disk_send_open(const struct disk *disk, struct client *client, void *buffer
 		    xseg_reply_fn *reply, void *context);
 /* Both steps, blocking. */
 int disk_open(struct disk *disk, struct client *client, const char *name, uint64_t timeout,
-	      struct error *error);
+	      uint16_t flags, struct error *error);
 /* Call once all the disk's requests have been answered. Harmless a second time. */
 void disk_close(struct disk *disk);
 
@@ -44,6 +46,9 @@ struct disk_io {
 	uint64_t offset, remaining; /* of what has not been sent */
 	uint64_t total, run;
 	uint32_t expiry_ms;
+	/* If it has asked not to be cut in two by a snapshot. */
+	uint32_t generation;
+	struct xseg_lease *lease;
 };
 
 /*
@@ -53,6 +58,14 @@ struct disk_io {
 int disk_io_start(struct disk *disk, struct disk_io *io, enum xseg_op op, uint16_t flags,
 		  uint64_t offset, uint64_t length);
 
+/* Once its pieces have been answered. Harmless on a zeroed one, and a second time. */
+static inline void disk_io_end(struct disk_io *io)
+{
+	if (io->lease)
+		xseg_lease_leave(io->lease, io->generation);
+	io->lease = NULL;
+}
+
 /* The longest that the next piece can be. */
 uint32_t disk_piece_length(const struct disk *disk, const struct disk_io *io);
 
@@ -60,7 +73,7 @@ uint32_t disk_piece_length(const struct disk *disk, const struct disk_io *io);
  * Sends the next piece, `length` bytes of it, and moves `io` on. Needs a free slot. `data`, in the
  * client's buffers, is for reads and writes. An info asks about the object at io->offset.
  */
-void disk_send_piece(const struct disk *disk, struct client *client, struct disk_io *io, void *data,
+void disk_send_piece(struct disk *disk, struct client *client, struct disk_io *io, void *data,
 		     uint32_t length, xseg_reply_fn *reply, void *context);
 
 /* Flushes the volume's major flow. Needs a free slot. */

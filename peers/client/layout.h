@@ -25,9 +25,20 @@ struct layout {
 	uint64_t layer;	      /* in the home store: a random id, never used again */
 	uint32_t object_size; /* a power of two */
 	uint32_t flags;
+	uint32_t lease; /* if not 0, it overrules `layer`: see xseg/lease.h */
 };
 
 #define LAYOUT_REPLY_BYTES (4 * KIB)
+
+static inline bool layout_is_image(const struct layout *layout)
+{
+	return layout->store != XSEG_HOME_STORE;
+}
+
+static inline uint64_t layout_source(const struct layout *layout)
+{
+	return layout_is_image(layout) ? layout->store : layout->layer;
+}
 
 /* Each sets the request's store, namespace and name: to one object's, or to what all start with. */
 void layout_name_object(const struct layout *layout, uint64_t index, struct xseg_request *request);

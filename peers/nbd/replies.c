@@ -124,6 +124,7 @@ static void end_command(struct command *command)
 {
 	struct session *const session = command->session;
 
+	disk_io_end(&command->io);
 	session->streaming = false;
 	session->commands--;
 	command_give(session->share.supply, command);

@@ -244,9 +244,11 @@ void transmission_abandon(struct session *session)
 	struct command *const command = session->current;
 
 	/* A write that waits in `cached` could land on top of those of the client's successor. */
-	if (session->commands && !session->withdrawn)
+	if (session->commands && !session->withdrawn) {
+		route_withdraw(&session->disk.route);
 		xseg_port_withdraw(session->share.supply->client.port, replies_take_answer,
 				   belongs_to, &session->share);
+	}
 	session->withdrawn = true;
 
 	if (session->incoming)

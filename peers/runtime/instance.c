@@ -11,6 +11,7 @@
 
 #include "peers/runtime/files.h"
 #include "peers/runtime/record.h"
+#include "xseg/annex.h"
 #include "xtypes/xhash.h"
 
 static const struct record_kind id_kind = { "flcinst\n", 1, "an instance's id" };
@@ -151,7 +152,7 @@ static bool remove_unless_served(const struct instance *instance, const struct x
 			return false;
 	/* If it has ended, the name may be a newer segment's. */
 	if (!xseg_ended(segment))
-		shm_unlink(instance->shm[INSTANCE_SHM_RINGS]);
+		xseg_unlink(instance->shm[INSTANCE_SHM_RINGS]);
 	xseg_end(segment);
 	return true;
 }
@@ -174,10 +175,11 @@ static int join(const struct instance *instance, unsigned workers, unsigned defa
 		if (!removed)
 			return error_set(error, -EBUSY, "the running peers use %u workers, not %u",
 					 present, workers);
-	} else if (status == -EPROTO) {
-		/* Nothing acknowledged lives in the segment. */
-		shm_unlink(name);
-	} else if (status != -ENOENT) {
+	} else if (status == -EPROTO || status == -ENOENT) {
+		/* Nothing acknowledged lives in the segment, or in annexes that have lost theirs.
+		 */
+		xseg_unlink(name);
+	} else {
 		return status;
 	}
 	return xseg_create(name, instance_path(instance, "run").text,

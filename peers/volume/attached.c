@@ -1,8 +1,9 @@
 /*
  * Attach   Save the record with size 0, have the store peer open the image, save the record with
  *          the size. A failure undoes both; after a kill, the next start does.
- * Detach   Flush the flow, forget all that it has of the image, have the store peer close that,
- *          and remove the record. Until that last step the volume can be used again.
+ * Detach   Refuse if a clone reads the image. Flush the flow, forget all that it has of the image,
+ * have the store peer close that, and remove the record. Until that last step the volume can be
+ * used again.
  *
  * The memo is the id of the attachment.
  */
@@ -15,6 +16,7 @@
 
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
+#include "peers/volume/family.h"
 #include "peers/volume/images.h"
 #include "peers/volume/map.h"
 #include "peers/volume/native.h"
@@ -174,6 +176,43 @@ static int empty_cache(struct command *command, uint64_t id)
 	return 0;
 }
 
+static int refuse_clones(struct command *command, uint64_t id)
+{
+	struct family family = { 0 };
+	int status = family_read(command, id, &family);
+
+	if (status)
+		status = error_wrap(&command->error, "cannot tell whether volume '%s' has clones",
+				    command->name);
+	for (size_t i = 0; i < family.member_count && !status; i++)
+		if (family.members[i].map.image)
+			status = error_set(&command->error, -EBUSY,
+					   "volume '%s' holds data of volume '%s', which was made "
+					   "from it; remove that first",
+					   command->name, family.members[i].name);
+	family_destroy(&family);
+	return status;
+}
+
+static int detach(struct command *command, void *argument)
+{
+	const struct image *const image = argument;
+	const uint64_t id = image->attachment.id;
+
+	if (((image->attachment.read_only || image->problem.code) && refuse_clones(command, id)) ||
+	    command_hold(command))
+		return error_code(&command->error);
+	atomic_store(command->memo, id);
+	if (empty_cache(command, id))
+		return error_code(&command->error);
+	close_image(command, id);
+	if (attachment_remove(command->host->instance, id, &command->error))
+		return error_code(&command->error);
+	images_remove(command->images, command->name);
+	log_info("detached volume %s", command->name);
+	return 0;
+}
+
 int attached_detach(struct command *command)
 {
 	const uint64_t memo = atomic_load(command->memo);
@@ -184,17 +223,7 @@ int attached_detach(struct command *command)
 		return 0;
 	if (!found)
 		return refuse_detach(command);
-	if (command_hold(command))
-		return error_code(&command->error);
-	atomic_store(command->memo, image.attachment.id);
-	if (empty_cache(command, image.attachment.id))
-		return error_code(&command->error);
-	close_image(command, image.attachment.id);
-	if (attachment_remove(command->host->instance, image.attachment.id, &command->error))
-		return error_code(&command->error);
-	images_remove(command->images, command->name);
-	log_info("detached volume %s", command->name);
-	return 0;
+	return family_locked(command, image.attachment.id, true, detach, &image);
 }
 
 /* Takes a record that cannot be used, under a name by which it can be seen and detached. */

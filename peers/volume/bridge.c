@@ -1,8 +1,8 @@
 /*
- * A thread queues a batch and posts the pump. The pump, on the loop, sends what there is room for,
+ * A thread queues a parcel and posts the pump. The pump, on the loop, sends what there is room for,
  * and runs again after each reply. The last reply wakes the thread.
  *
- * A thread that gives up withdraws its batch. The requests that are out keep their slots and
+ * A thread that gives up withdraws its parcel. The requests that are out keep their slots and
  * buffers until they are answered, and the answers are thrown away. So that they do not pile up,
  * `cached` is told not to let them wait, and a store that has a few is sent no more.
  */
@@ -19,11 +19,11 @@
 
 enum {
 	DEPTH = 256,
-	BATCH_WIDTH = 32,   /* requests that one batch has out at most */
+	PARCEL_WIDTH = 32,  /* requests that one parcel has out at most */
 	ABANDONED_MOST = 4, /* at one store, before it is sent no more */
 };
 
-struct batch {
+struct parcel {
 	struct cds_list_head link;
 	struct errand *errands;
 	size_t count, sent, answered;
@@ -32,7 +32,7 @@ struct batch {
 /* A request that is out. */
 struct flight {
 	struct bridge *bridge; /* NULL while the flight is unused */
-	struct batch *batch;   /* NULL if nobody waits for it */
+	struct parcel *parcel; /* NULL if nobody waits for it */
 	struct errand *errand;
 	void *buffer;
 	unsigned endpoint;
@@ -45,9 +45,9 @@ struct bridge {
 	struct client client;
 	struct port_driver driver;
 	struct loop_task pump;
-	pthread_mutex_t lock; /* over what follows, and over the errands of the batches */
+	pthread_mutex_t lock; /* over what follows, and over the errands of the parcels */
 	pthread_cond_t changed;
-	struct cds_list_head batches;
+	struct cds_list_head parcels;
 	struct flight flights[DEPTH];
 	bool pump_posted, shut;
 };
@@ -114,31 +114,31 @@ static bool store_is_behind(const struct bridge *bridge, const struct errand *er
 }
 
 /* With the lock held. */
-static void send_more(struct bridge *bridge, struct batch *batch)
+static void send_more(struct bridge *bridge, struct parcel *parcel)
 {
-	while (batch->sent < batch->count) {
-		const size_t out = batch->sent - batch->answered;
-		struct errand *const errand = &batch->errands[batch->sent];
+	while (parcel->sent < parcel->count) {
+		const size_t out = parcel->sent - parcel->answered;
+		struct errand *const errand = &parcel->errands[parcel->sent];
 
-		if ((out && (out == BATCH_WIDTH || !room_to_spare(bridge))) ||
+		if ((out && (out == PARCEL_WIDTH || !room_to_spare(bridge))) ||
 		    store_is_behind(bridge, errand))
 			return;
 		struct flight *const flight = launch(bridge, errand);
 
 		if (!flight)
 			return;
-		flight->batch = batch;
+		flight->parcel = parcel;
 		flight->errand = errand;
-		batch->sent++;
+		parcel->sent++;
 	}
 }
 
 static void send_all(struct bridge *bridge)
 {
-	struct batch *batch;
+	struct parcel *parcel;
 
-	cds_list_for_each_entry(batch, &bridge->batches, link)
-		send_more(bridge, batch);
+	cds_list_for_each_entry(parcel, &bridge->parcels, link)
+		send_more(bridge, parcel);
 }
 
 static void take_reply(void *context, int status, uint64_t value)
@@ -147,13 +147,13 @@ static void take_reply(void *context, int status, uint64_t value)
 	struct bridge *const bridge = flight->bridge;
 
 	pthread_mutex_lock(&bridge->lock);
-	if (flight->batch) {
+	if (flight->parcel) {
 		flight->errand->status = status;
 		flight->errand->value = value;
 		if (flight->buffer)
 			memcpy(flight->errand->data, flight->buffer,
 			       flight->errand->request.length);
-		if (++flight->batch->answered == flight->batch->count)
+		if (++flight->parcel->answered == flight->parcel->count)
 			pthread_cond_broadcast(&bridge->changed);
 	}
 	if (flight->buffer)
@@ -188,7 +188,7 @@ int bridge_create(const struct peer_host *host, struct bridge **bridge, struct e
 	made->pump.run = pump;
 	pthread_mutex_init(&made->lock, NULL);
 	pthread_cond_init(&made->changed, NULL);
-	CDS_INIT_LIST_HEAD(&made->batches);
+	CDS_INIT_LIST_HEAD(&made->parcels);
 	if (client_open(&made->client, host->segment, DEPTH, BUFFER_BYTES, error) ||
 	    port_driver_start(&made->driver, host->loop, made->client.port, error)) {
 		bridge_destroy(made);
@@ -202,7 +202,7 @@ void bridge_destroy(struct bridge *bridge)
 {
 	if (!bridge)
 		return;
-	xassert(cds_list_empty(&bridge->batches) && !bridge->pump_posted);
+	xassert(cds_list_empty(&bridge->parcels) && !bridge->pump_posted);
 	port_driver_stop(&bridge->driver);
 	client_close(&bridge->client);
 	pthread_cond_destroy(&bridge->changed);
@@ -237,12 +237,12 @@ void bridge_shut(struct bridge *bridge)
 }
 
 /* With the lock held. Returns 0 once every errand has its reply, or why it gave up. */
-static int await(const struct caller *caller, const struct batch *batch, uint64_t deadline)
+static int await(const struct caller *caller, const struct parcel *parcel, uint64_t deadline)
 {
 	struct bridge *const bridge = caller->bridge;
 	const struct timespec until = clock_timespec(deadline);
 
-	while (batch->answered < batch->count) {
+	while (parcel->answered < parcel->count) {
 		if (bridge->shut)
 			return -ESHUTDOWN;
 		if (caller->cancelled && !caller->committed)
@@ -251,42 +251,53 @@ static int await(const struct caller *caller, const struct batch *batch, uint64_
 			pthread_cond_wait(&bridge->changed, &bridge->lock);
 		else if (pthread_cond_clockwait(&bridge->changed, &bridge->lock, CLOCK_MONOTONIC,
 						&until))
-			return batch->answered < batch->count ? -ETIME : 0;
+			return parcel->answered < parcel->count ? -ETIME : 0;
 	}
 	return 0;
 }
 
 /* With the lock held. */
-static void withdraw(struct bridge *bridge, struct batch *batch, int status)
+static void withdraw(struct bridge *bridge, struct parcel *parcel, int status)
 {
-	for (size_t i = batch->sent; i < batch->count; i++)
-		batch->errands[i].status = status;
+	for (size_t i = parcel->sent; i < parcel->count; i++)
+		parcel->errands[i].status = status;
 	for (struct flight *flight = bridge->flights; flight < bridge->flights + DEPTH; flight++) {
-		if (flight->batch == batch) {
+		if (flight->parcel == parcel) {
 			flight->errand->status = status;
-			flight->batch = NULL;
+			flight->parcel = NULL;
 			flight->abandoned = true;
 		}
 	}
-	cds_list_del(&batch->link);
+	cds_list_del(&parcel->link);
 }
 
 int bridge_run(struct caller *caller, struct errand *errands, size_t count, uint64_t timeout)
 {
 	struct bridge *const bridge = caller->bridge;
-	struct batch batch = { .errands = errands, .count = count };
+	struct parcel parcel = { .errands = errands, .count = count };
 
 	pthread_mutex_lock(&bridge->lock);
-	cds_list_add_tail(&batch.link, &bridge->batches);
+	cds_list_add_tail(&parcel.link, &bridge->parcels);
 	if (!bridge->pump_posted) {
 		bridge->pump_posted = true;
 		loop_post(bridge->loop, &bridge->pump);
 	}
-	int status = await(caller, &batch, clock_deadline(timeout));
+	int status = await(caller, &parcel, clock_deadline(timeout));
 
-	withdraw(bridge, &batch, status);
+	withdraw(bridge, &parcel, status);
 	pthread_mutex_unlock(&bridge->lock);
 	for (size_t i = 0; i < count && !status; i++)
 		status = errands[i].status;
 	return status;
+}
+
+int bridge_pause(const struct caller *caller, uint64_t time)
+{
+	const struct parcel endless = { .count = 1 };
+
+	pthread_mutex_lock(&caller->bridge->lock);
+	const int status = await(caller, &endless, clock_deadline(time));
+
+	pthread_mutex_unlock(&caller->bridge->lock);
+	return status == -ETIME ? 0 : status;
 }

@@ -45,6 +45,9 @@ void bridge_cancel(struct caller *caller);
 /* Ends everybody's with -ESHUTDOWN. */
 void bridge_shut(struct bridge *bridge);
 
+/* For other threads. Returns 0 after this time, or why the caller's waits have been ended. */
+int bridge_pause(const struct caller *caller, uint64_t time);
+
 /*
  * For other threads. Sends the errands, several at a time and in no order, and waits for all.
  * Returns the first failure among them. After -ETIME, -ECANCELED or -ESHUTDOWN, which is also the

@@ -2,12 +2,13 @@
 
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "peers/runtime/clock.h"
 
 /* A client that has just been told to close may not have got round to it. */
 #define HOLD_PATIENCE SECOND
-#define HOLD_RETRY (10 * MILLISECOND)
+#define LOCK_RETRY (2 * MILLISECOND)
 
 int command_size(struct command *command, const char *key, uint64_t *size)
 {
@@ -26,22 +27,65 @@ bool command_switch(const struct command *command, const char *key)
 	return json_is_true(json_object_get(command->arguments, key));
 }
 
-int command_hold(struct command *command)
+int command_volume(struct command *command, const char *key, struct flow_tag *tag)
 {
-	const uint64_t deadline = clock_now() + HOLD_PATIENCE;
+	const char *const name = json_string_value(json_object_get(command->arguments, key));
+
+	return flow_tag_init(tag, name ? name : "", xseg_space_names[XSEG_BLOCKS], &command->error);
+}
+
+int command_lock(struct command *command, uint64_t key, bool exclusive, uint64_t patience)
+{
+	const uint64_t deadline = clock_deadline(patience);
 	int hold;
 
-	xassert(command->hold < 0);
-	while ((hold = xseg_hold(command->host->segment, command->tag.major, true)) == -EBUSY &&
-	       clock_now() < deadline)
-		clock_sleep(HOLD_RETRY);
+	while ((hold = xseg_hold(command->host->segment, key, exclusive)) == -EBUSY &&
+	       clock_now() < deadline) {
+		const int status = bridge_pause(&command->caller, LOCK_RETRY);
+
+		if (status)
+			return status;
+	}
+	return hold;
+}
+
+static void keep(struct command *command, int hold)
+{
+	xassert(command->hold_count < ARRAY_SIZE(command->holds));
+	command->holds[command->hold_count++] = hold;
+}
+
+void command_release(struct command *command)
+{
+	while (command->hold_count)
+		close(command->holds[--command->hold_count]);
+}
+
+int command_lock_name(struct command *command, uint64_t patience)
+{
+	const int hold =
+		command_lock(command, command_name_key(command->tag.major), true, patience);
+
+	if (hold == -EBUSY)
+		return error_set(&command->error, hold, "another command is working on volume '%s'",
+				 command->name);
+	if (hold < 0)
+		return error_with(&command->error, hold, "cannot lock volume '%s'", command->name);
+	keep(command, hold);
+	return 0;
+}
+
+int command_hold(struct command *command)
+{
+	const int hold = command_lock(command, command->tag.major, true, HOLD_PATIENCE);
+
 	if (hold == -EBUSY)
 		return error_set(&command->error, hold,
 				 "volume '%s' is in use; disconnect its clients first",
 				 command->name);
 	if (hold < 0)
 		return error_with(&command->error, hold, "cannot lock volume '%s'", command->name);
-	command->hold = hold;
+	keep(command, hold);
 	/* If the last client died, its requests must end before the command's own begin. */
 	xseg_sweep(command->host->segment);
 	return 0;
@@ -71,42 +115,85 @@ int command_abandon(struct command *command, const struct layout *layout, uint64
 	return bridge_run(&command->caller, &drop, 1, timeout);
 }
 
-void names_add(struct names *names, const char *name)
+int command_flush(struct command *command, uint16_t flags)
 {
-	if (!names->count || is_power_of_two(names->count))
-		names->items = xrealloc(names->items, 2 * names->count, sizeof(*names->items));
-	names->items[names->count++] = xstrdup(name);
+	struct errand flush = { BRIDGE_TO_CACHED, &command->tag,
+				.request = { .op = XSEG_FLUSH, .flags = flags } };
+	const int status = bridge_run(&command->caller, &flush, 1, NEVER);
+
+	if (status)
+		return error_with(&command->error, status, "cannot write back volume '%s'",
+				  command->name);
+	return 0;
 }
 
-void names_destroy(struct names *names)
+int command_find_unsettled(struct command *command, const char *volume, uint64_t layer,
+			   uint64_t count, bool changed_too, struct indexes *indexes)
 {
-	for (size_t i = 0; i < names->count; i++)
-		free(names->items[i]);
-	free(names->items);
-	*names = (struct names){ 0 };
-}
+	uint8_t bits[BRIDGE_DATA_MOST];
+	struct flow_tag tag;
+	struct errand list = { BRIDGE_TO_CACHED, &tag, bits,
+			       .request = { .op = XSEG_LIST,
+					    .flags = changed_too ? XSEG_WHOLE : 0 } };
 
-int command_list_store(struct command *command, const struct xseg_request *prefix,
-		       struct names *names)
-{
-	struct {
-		uint64_t cursor;
-		char names[BRIDGE_DATA_MOST - sizeof(uint64_t)];
-	} page = { 0 };
-	struct errand list = { XSEG_STORE_ENDPOINT, &command->tag, &page, .request = *prefix };
+	if (flow_tag_init(&tag, volume, xseg_space_names[XSEG_BLOCKS], &command->error))
+		return error_code(&command->error);
+	xseg_name_layer(&list.request, layer, false);
+	for (uint64_t first = 0; first < count; first += 8 * sizeof(bits)) {
+		memset(bits, 0, sizeof(bits));
+		list.request.offset = first;
+		list.request.length =
+			(uint32_t)min_u64(div_round_up(count - first, 8), sizeof(bits));
+		const int status = bridge_run(&command->caller, &list, 1, NEVER);
 
-	list.request.op = XSEG_LIST;
-	list.request.length = sizeof(page);
-	do {
-		int status = bridge_run(&command->caller, &list, 1, NEVER);
-
-		if (!status &&
-		    (list.value > sizeof(page.names) || (list.value && page.names[list.value - 1])))
-			status = -EPROTO;
 		if (status)
-			return error_with(&command->error, status, "cannot list the store");
-		for (size_t at = 0; at < list.value; at += strlen(page.names + at) + 1)
-			names_add(names, page.names + at);
-	} while (page.cursor);
+			return error_with(&command->error, status,
+					  "cannot ask the cache about '%s'", volume);
+		for (uint64_t at = 0; at < list.request.length; at++)
+			for_each_bit(bit, bits[at])
+				indexes_add(indexes, first + 8 * at + bit);
+	}
+	return 0;
+}
+
+/* Returns 1 or 0, or a bare status. */
+static int look_for_scratch(struct command *command)
+{
+	char text[BRIDGE_DATA_MOST] = "";
+	struct errand list = { XSEG_CACHED_ENDPOINT, NULL, text,
+			       .request = { .op = XSEG_CONTROL, .length = sizeof(text) } };
+
+	format_into(text, sizeof(text), "{\"command\": \"scratch\", \"flow\": \"%s\"}",
+		    command->name);
+	const size_t asked = list.request.offset = strlen(text);
+	const int status = bridge_run(&command->caller, &list, 1, NEVER);
+
+	if (status || list.value > sizeof(text) - asked)
+		return status ? status : -EPROTO;
+	json_t *const answer = json_loadb(text + asked, list.value, 0, NULL);
+	const bool found = !json_is_false(json_object_get(answer, "scratch"));
+
+	json_decref(answer);
+	return found;
+}
+
+bool command_has_scratch(struct command *command)
+{
+	return look_for_scratch(command) != 0;
+}
+
+int command_refuse_scratch(struct command *command)
+{
+	const int found = look_for_scratch(command);
+
+	if (found < 0)
+		return error_with(&command->error, found, "cannot ask the cache about '%s'",
+				  command->name);
+	if (found)
+		return error_set(
+			&command->error, -EINVAL,
+			"volume '%s' has the policy write=only, whose data never reaches the "
+			"store; change that with 'flowcache flow set'",
+			command->name);
 	return 0;
 }

@@ -12,6 +12,7 @@
 
 #include "peers/client/layout.h"
 #include "peers/volume/bridge.h"
+#include "peers/volume/sets.h"
 
 #define VOLUME_SIZE_MOST (UINT64_C(1) << 50)
 
@@ -22,11 +23,15 @@ struct command {
 	const struct peer_host *host;
 	struct images *images;
 	struct caller caller;
-	struct flow_tag tag; /* NAME:blocks; unset in a listing */
-	const char *name;
+	/* NAME:blocks. A command that concerns two volumes turns from one to the other. */
+	struct flow_tag tag;
+	const char *name; /* in the tag */
 	json_t *arguments;
 	_Atomic uint64_t *memo;
-	int hold; /* -1 until command_hold(); released when the command ends */
+	uint16_t flags; /* of the request */
+	int holds[4];
+	unsigned hold_count;
+	_Atomic bool openable; /* `layout` can answer opens of the volume while the command runs */
 	/* The outcome. */
 	json_t *answer; /* NULL stands for {} */
 	struct layout layout;
@@ -40,8 +45,23 @@ typedef int command_fn(struct command *command);
 int command_size(struct command *command, const char *key, uint64_t *size);
 bool command_switch(const struct command *command, const char *key);
 
+/* Reads an argument that names another volume. */
+int command_volume(struct command *command, const char *key, struct flow_tag *tag);
+
+/* An xseg_hold() that waits for up to `patience`, or NEVER. Returns a descriptor or a bare status.
+ */
+int command_lock(struct command *command, uint64_t key, bool exclusive, uint64_t patience);
+
+static inline uint64_t command_name_key(uint64_t volume)
+{
+	return ~volume;
+}
+
+/* These two last until command_release(). The first keeps other commands off the volume's name. */
+int command_lock_name(struct command *command, uint64_t patience);
 /* Keeps clients from opening the volume. Fails with -EBUSY if one has it open. */
 int command_hold(struct command *command);
+void command_release(struct command *command);
 
 /* Fails with -ENOENT and the words for it. */
 int command_no_volume(struct command *command);
@@ -51,16 +71,16 @@ int command_flow(struct command *command, enum xseg_op op, uint64_t timeout);
 /* Forgets, unwritten, all that is cached of the objects of a layer or an image. */
 int command_abandon(struct command *command, const struct layout *layout, uint64_t timeout);
 
-/* Names in no order, each allocated. Zero it first. */
-struct names {
-	char **items;
-	size_t count;
-};
+/* Flushes the major flow. */
+int command_flush(struct command *command, uint16_t flags);
 
-void names_add(struct names *names, const char *name);
-void names_destroy(struct names *names);
-/* Adds what the store has under the namespace and name of `prefix`. */
-int command_list_store(struct command *command, const struct xseg_request *prefix,
-		       struct names *names);
+/* Adds, sorted, those of a layer's first `count` objects that XSEG_LIST finds: see xseg/blocks.h.
+ */
+int command_find_unsettled(struct command *command, const char *volume, uint64_t layer,
+			   uint64_t count, bool changed_too, struct indexes *indexes);
+
+/* Whether any of the volume's classes is scratch. When in doubt, one is. */
+bool command_has_scratch(struct command *command);
+int command_refuse_scratch(struct command *command);
 
 #endif

@@ -76,6 +76,18 @@ bool images_find(struct images *images, const char *name, struct image *image)
 	return entry != NULL;
 }
 
+bool images_have_id(struct images *images, uint64_t id)
+{
+	const struct entry *entry;
+	bool found = false;
+
+	pthread_mutex_lock(&images->lock);
+	cds_list_for_each_entry(entry, &images->entries, link)
+		found |= entry->image.attachment.id == id;
+	pthread_mutex_unlock(&images->lock);
+	return found;
+}
+
 bool images_find_rival(struct images *images, const struct attachment *attachment,
 		       struct image *image)
 {

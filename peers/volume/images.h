@@ -21,6 +21,7 @@ void images_remove(struct images *images, const char *name);
 
 /* Each copies out what it finds. The first takes NULL for `image` too. */
 bool images_find(struct images *images, const char *name, struct image *image);
+bool images_have_id(struct images *images, uint64_t id);
 /* Finds a volume on the same location, unless both it and `attachment` only read. */
 bool images_find_rival(struct images *images, const struct attachment *attachment,
 		       struct image *image);

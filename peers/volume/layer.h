@@ -1,13 +1,13 @@
-/* Destroys the data of a native volume, which no client may have open. Durable on success. */
+/* Destroys a native volume's own data. No client may have it open. Durable on success. */
 #ifndef PEERS_VOLUME_LAYER_H
 #define PEERS_VOLUME_LAYER_H
 
-#include "peers/volume/command.h"
+#include "peers/volume/map.h"
 
 /* All of it, without writing anything. */
-int layer_destroy(struct command *command, const struct layout *layout);
+int layer_destroy(struct command *command, const struct map *map);
 
-/* What lies between the layout's size and `former_size`. Flush the volume's flow first. */
-int layer_trim(struct command *command, const struct layout *layout, uint64_t former_size);
+/* What lies between its size and its former size. Seal it and flush its flow first. */
+int layer_trim(struct command *command, const struct map *map);
 
 #endif

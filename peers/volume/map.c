@@ -5,15 +5,27 @@
 
 #include "peers/runtime/record.h"
 
+enum feature {
+	FEATURE_FAMILY = 1 << 0,
+	FEATURE_READ_ONLY = 1 << 1,
+	FEATURE_IMPORTING = 1 << 2, /* so that a reader that lacks the state does not cry damage */
+	FEATURES_KNOWN = (1 << 3) - 1
+};
+
 struct payload {
-	uint64_t features; /* a reader must know every bit that is set; none is defined */
+	uint64_t features; /* a reader must know every bit that is set */
 	uint64_t layer, size, former_size;
 	uint32_t object_size, state;
 	/* A copy under another name would share the layer, and its removal would destroy both. */
 	char name[XSEG_RESOURCE_MAX + 1];
+	/* With FEATURE_FAMILY. */
+	uint64_t id, family, sealing, manifest, image, inherited, parent_id;
+	char parent[XSEG_RESOURCE_MAX + 1];
 };
 
-_Static_assert(sizeof(struct payload) == 168, "the payload has no padding");
+#define PLAIN_BYTES offsetof(struct payload, id)
+
+_Static_assert(sizeof(struct payload) == 352, "the payload has no padding");
 
 static const struct record_kind kind = { "flcvmap\n", 1, "a volume's record" };
 
@@ -33,15 +45,41 @@ static void address(struct map_fetch *fetch, const char *name, enum xseg_op op, 
 		errand->request.length = errand->request.object_size = MAP_BYTES;
 }
 
+static bool are_kin(uint64_t family, uint64_t layer)
+{
+	return !layer || !((family ^ layer) & XSEG_KIN_MASK);
+}
+
+static bool plausible_family(const struct map *map)
+{
+	return map->family && map->id && are_kin(map->family, map->layout.layer) &&
+	       are_kin(map->family, map->sealing) && are_kin(map->family, map->manifest) &&
+	       (!map->image || map->image == map->family) && map->sealing != map->layout.layer &&
+	       map->inherited <= map_objects(map) && !map->parent[XSEG_RESOURCE_MAX] &&
+	       (!map->parent_id || xseg_flow_name_valid(map->parent, XSEG_RESOURCE_MAX));
+}
+
 static bool plausible(const struct map *map)
 {
 	const struct layout *const layout = &map->layout;
 
-	return map->state >= MAP_READY && map->state <= MAP_REMOVING && layout->layer &&
+	return map->state >= MAP_READY && map->state <= MAP_IMPORTING && layout->layer &&
 	       layout->size && layout->size <= VOLUME_SIZE_MOST &&
 	       map->former_size <= VOLUME_SIZE_MOST && is_power_of_two(layout->object_size) &&
 	       layout->object_size >= LAYOUT_OBJECT_LEAST &&
-	       layout->object_size <= LAYOUT_OBJECT_MOST;
+	       layout->object_size <= LAYOUT_OBJECT_MOST && (!map->family || plausible_family(map));
+}
+
+static void decode_family(const struct payload *payload, struct map *map)
+{
+	map->id = le64toh(payload->id);
+	map->family = le64toh(payload->family);
+	map->sealing = le64toh(payload->sealing);
+	map->manifest = le64toh(payload->manifest);
+	map->image = le64toh(payload->image);
+	map->inherited = le64toh(payload->inherited);
+	map->parent_id = le64toh(payload->parent_id);
+	memcpy(map->parent, payload->parent, sizeof(map->parent));
 }
 
 static int decode(const char *record, const char *name, struct map *map, struct error *error)
@@ -54,17 +92,26 @@ static int decode(const char *record, const char *name, struct map *map, struct 
 	if (record_verify(&kind, record, MAP_BYTES, &length, error))
 		return error_code(error);
 	memcpy(&payload, record + RECORD_HEADER_BYTES, sizeof(payload));
-	if (length >= sizeof(payload) && payload.features)
-		return error_set(error, -EPROTO, "it needs features (%#llx) of a later release",
-				 (unsigned long long)le64toh(payload.features));
-	const struct map decoded = { .state = le32toh(payload.state),
-				     .layout = { .size = le64toh(payload.size),
-						 .store = XSEG_HOME_STORE,
-						 .layer = le64toh(payload.layer),
-						 .object_size = le32toh(payload.object_size) },
-				     .former_size = le64toh(payload.former_size) };
+	const uint64_t features = length < PLAIN_BYTES ? 0 : le64toh(payload.features);
 
-	if (length < sizeof(payload) || !plausible(&decoded))
+	if (features & ~(uint64_t)FEATURES_KNOWN)
+		return error_set(error, -EPROTO, "it needs features (%#llx) of a later release",
+				 (unsigned long long)(features & ~(uint64_t)FEATURES_KNOWN));
+	struct map decoded = { .state = le32toh(payload.state),
+			       .layout = { .size = le64toh(payload.size),
+					   .store = XSEG_HOME_STORE,
+					   .layer = le64toh(payload.layer),
+					   .object_size = le32toh(payload.object_size),
+					   .flags = features & FEATURE_READ_ONLY ? LAYOUT_READ_ONLY
+										 : 0 },
+			       .former_size = le64toh(payload.former_size),
+			       .id = le64toh(payload.layer) };
+
+	if (features & FEATURE_FAMILY)
+		decode_family(&payload, &decoded);
+
+	if (length < (features & FEATURE_FAMILY ? sizeof(payload) : PLAIN_BYTES) ||
+	    !plausible(&decoded) || !decoded.family != !(features & FEATURE_FAMILY))
 		return error_set(error, -EBADMSG, "it is damaged: its values are impossible");
 	if (strncmp(payload.name, name, sizeof(payload.name)) != 0)
 		return error_set(error, -EBADMSG, "it is damaged: it describes another volume");
@@ -94,6 +141,23 @@ int map_fetch_finish(const struct map_fetch *fetch, const struct errand *errand,
 	}
 	if (decode(fetch->record, name, map, error))
 		return error_wrap(error, "cannot use the record of volume '%s'", name);
+	return 0;
+}
+
+int map_check_usable(const struct map *map, const char *name, struct error *error)
+{
+	if (map->state == MAP_ABSENT)
+		return error_set(error, -ENOENT, "there is no volume '%s'", name);
+	if (map->state == MAP_REMOVING)
+		return error_set(
+			error, -ENOENT,
+			"volume '%s' is partly removed; 'flowcache volume remove' finishes that",
+			name);
+	if (map->state == MAP_IMPORTING)
+		return error_set(error, -ENOENT,
+				 "volume '%s' is partly imported; if that has stopped, import it "
+				 "again or remove it",
+				 name);
 	return 0;
 }
 
@@ -136,17 +200,30 @@ static int change(struct command *command, struct map_fetch *fetch, enum xseg_op
 
 int map_write(struct command *command, const struct map *map)
 {
-	struct payload payload = { .layer = htole64(map->layout.layer),
+	const uint64_t features = (map->family ? FEATURE_FAMILY : 0) |
+				  (map->layout.flags & LAYOUT_READ_ONLY ? FEATURE_READ_ONLY : 0) |
+				  (map->state == MAP_IMPORTING ? FEATURE_IMPORTING : 0);
+	const size_t length = map->family ? sizeof(struct payload) : PLAIN_BYTES;
+	struct payload payload = { .features = htole64(features),
+				   .layer = htole64(map->layout.layer),
 				   .size = htole64(map->layout.size),
 				   .former_size = htole64(map->former_size),
 				   .object_size = htole32(map->layout.object_size),
-				   .state = htole32(map->state) };
+				   .state = htole32(map->state),
+				   .id = htole64(map->id),
+				   .family = htole64(map->family),
+				   .sealing = htole64(map->sealing),
+				   .manifest = htole64(map->manifest),
+				   .image = htole64(map->image),
+				   .inherited = htole64(map->inherited),
+				   .parent_id = htole64(map->parent_id) };
 	struct map_fetch fetch = { 0 };
 
 	xassert(plausible(map));
 	memcpy(payload.name, command->name, command->tag.resource_length);
-	memcpy(fetch.record + RECORD_HEADER_BYTES, &payload, sizeof(payload));
-	record_seal(&kind, fetch.record, sizeof(payload));
+	memcpy(payload.parent, map->parent, sizeof(payload.parent));
+	memcpy(fetch.record + RECORD_HEADER_BYTES, &payload, length);
+	record_seal(&kind, fetch.record, length);
 	return change(command, &fetch, XSEG_WRITE);
 }
 

@@ -14,13 +14,32 @@ enum map_state {
 	MAP_READY,
 	MAP_SHRINKING, /* usable, but there may be data between its size and its former size */
 	MAP_REMOVING,  /* some of its data may be gone */
+	MAP_IMPORTING, /* some of its data may not have come */
 };
 
 struct map {
 	enum map_state state;
-	struct layout layout;
+	struct layout layout; /* its own layer, which a read-only volume never writes to */
 	uint64_t former_size;
+	uint64_t id; /* its first layer */
+
+	/* The rest is zeros unless the volume shares objects. */
+	uint64_t family;
+	uint64_t sealing;   /* its former layer, which no manifest has yet */
+	uint64_t manifest;  /* of what it inherits; without one, that is all the image's */
+	uint64_t image;	    /* the attached image that some of that is in */
+	uint64_t inherited; /* it inherits no object from this index on */
+	uint64_t parent_id; /* only to be shown */
+	char parent[XSEG_RESOURCE_MAX + 1];
 };
+
+static inline uint64_t map_objects(const struct map *map)
+{
+	return div_round_up(map->layout.size, map->layout.object_size);
+}
+
+/* Fails with -ENOENT, and the words for it, unless the volume is there and whole. */
+int map_check_usable(const struct map *map, const char *name, struct error *error);
 
 /* A read of one record that adds nothing to the cache, for callers that batch them. */
 struct map_fetch {

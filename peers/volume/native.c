@@ -1,12 +1,13 @@
 /*
  * Create   Write the record, with a new layer. Nothing else is needed: absent objects are zeros.
- * Remove   Mark the record, destroy the layer, delete the record. A marked volume cannot be opened,
- *          and the next remove, create or attach of its name carries on from there.
+ * Remove   Mark the record, destroy the layer, collect what no other volume names, delete the
+ * record. A marked volume cannot be opened, and the next command that removes or takes its name
+ *          carries on from there.
  * Grow     Write the record.
  * Shrink   Write the record with the new size and a mark, trim the layer, clear the mark. A marked
  *          volume works at its new size, and the next resize trims it before anything else.
  *
- * The memo is the layer of the volume that is being created or removed.
+ * The memo is the id of the volume that is being created or removed.
  */
 #include "peers/volume/native.h"
 
@@ -14,15 +15,17 @@
 
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
+#include "peers/volume/collect.h"
 #include "peers/volume/images.h"
 #include "peers/volume/layer.h"
-#include "peers/volume/map.h"
+#include "peers/volume/leases.h"
+#include "peers/volume/seal.h"
 #include "xtypes/units.h"
 
-/* Stands in the memo for the layer of a record that is damaged. */
-#define UNKNOWN_LAYER UINT64_MAX
+/* Stands in the memo for the id of a record that is damaged. */
+#define UNKNOWN_ID UINT64_MAX
 
-static int read_size(struct command *command, uint64_t *size)
+int native_size(struct command *command, uint64_t *size)
 {
 	*size = 0;
 	if (command_size(command, "size", size))
@@ -48,10 +51,25 @@ static int read_object_size(struct command *command, uint32_t *object_size)
 	return 0;
 }
 
-static int finish_removal(struct command *command, const struct layout *layout)
+/* One damaged relative must not keep the others from being removed. */
+static int collect_family(struct command *command, const struct map *map)
+{
+	/* A volume with no family yet may have the mark of a snapshot that failed. */
+	const int status =
+		map->id ? collect(command, map->family ? map->family : map->id, NULL) : 0;
+
+	if (status != -EBADMSG && status != -EPROTO)
+		return status;
+	log_warning("the objects that volume %s shared stay in the store: %s", command->name,
+		    command->error.text);
+	return 0;
+}
+
+static int finish_removal(struct command *command, const struct map *map)
 {
 	command->caller.committed = true;
-	if (layer_destroy(command, layout) || map_delete(command))
+	leases_end(command);
+	if (layer_destroy(command, map) || collect_family(command, map) || map_delete(command))
 		return error_wrap(&command->error, "the removal of volume '%s' is unfinished",
 				  command->name);
 	command_flow(command, XSEG_DROP, TIDYING_TIMEOUT);
@@ -61,8 +79,11 @@ static int finish_removal(struct command *command, const struct layout *layout)
 
 static int free_name(struct command *command, const struct map *map)
 {
-	if (map->state == MAP_REMOVING)
-		return finish_removal(command, &map->layout);
+	if (map->state == MAP_IMPORTING && command_hold(command))
+		return error_set(&command->error, -EEXIST, "volume '%s' is being imported",
+				 command->name);
+	if (map->state == MAP_REMOVING || map->state == MAP_IMPORTING)
+		return finish_removal(command, map);
 	if (map->state != MAP_ABSENT || images_find(command->images, command->name, NULL))
 		return error_set(&command->error, -EEXIST, "volume '%s' exists already",
 				 command->name);
@@ -85,24 +106,41 @@ int native_free_name(struct command *command)
 	return free_name(command, &map);
 }
 
-int native_create(struct command *command)
+int native_claim_name(struct command *command, bool *made)
 {
-	struct map old, map = { MAP_READY, { .store = XSEG_HOME_STORE, .layer = random_id() }, 0 };
+	struct map map;
 
-	if (read_size(command, &map.layout.size) ||
-	    read_object_size(command, &map.layout.object_size) ||
-	    read_unless_attached(command, &old))
+	*made = false;
+	if (read_unless_attached(command, &map))
 		return error_code(&command->error);
+	*made = map.state != MAP_ABSENT && map.state != MAP_REMOVING &&
+		map.id == atomic_load(command->memo);
 	/* The first attempt got as far as its write, but not so far as to know that it is durable.
 	 */
-	if (old.state != MAP_ABSENT && old.layout.layer == atomic_load(command->memo))
-		return map_write(command, &old);
-	if (free_name(command, &old))
+	return *made ? map_write(command, &map) : free_name(command, &map);
+}
+
+int native_make(struct command *command, enum map_state state, uint64_t size)
+{
+	struct map map = { state, { .size = size, .layer = random_id() }, .former_size = 0 };
+	bool made;
+
+	if (read_object_size(command, &map.layout.object_size) || native_claim_name(command, &made))
 		return error_code(&command->error);
-	atomic_store(command->memo, map.layout.layer);
-	if (map_write(command, &map))
+	if (made)
+		return 0;
+	map.id = map.layout.layer;
+	atomic_store(command->memo, map.id);
+	return map_write(command, &map);
+}
+
+int native_create(struct command *command)
+{
+	uint64_t size;
+
+	if (native_size(command, &size) || native_make(command, MAP_READY, size))
 		return error_code(&command->error);
-	log_info("created volume %s of %s", command->name, format_size(map.layout.size).text);
+	log_info("created volume %s of %s", command->name, format_size(size).text);
 	return 0;
 }
 
@@ -131,42 +169,39 @@ int native_remove(struct command *command)
 				 command->name);
 	const int status = map_read(command, &map);
 	const bool damaged = status == -EBADMSG;
-	const uint64_t layer = damaged ? UNKNOWN_LAYER : map.layout.layer;
+	const uint64_t id = damaged ? UNKNOWN_ID : map.id;
 
 	if (status && !damaged)
 		return status;
 	/* The volume that the first attempt found is gone, whatever has its name now. */
-	if (memo && memo != layer)
-		return layer ? 0 : map_delete(command);
-	if (!layer)
+	if (memo && memo != id)
+		return id ? 0 : map_delete(command);
+	if (!id)
 		return command_no_volume(command);
 	if (command_hold(command))
 		return error_code(&command->error);
-	atomic_store(command->memo, layer);
+	atomic_store(command->memo, id);
 	if (damaged)
 		log_warning("the record of volume %s is damaged, so its objects stay in the store",
 			    command->name);
 	else if (map.state != MAP_REMOVING && mark_for_removal(command, &map))
 		return error_code(&command->error);
-	return finish_removal(command, &map.layout);
+	return finish_removal(command, &map);
 }
 
 /* Also finishes a shrink that was interrupted, for which `size` may be the present one. */
 static int shrink(struct command *command, struct map *map, uint64_t size)
 {
-	if (command_hold(command))
+	if (command_hold(command) || seal_resume(command, map) || command_flush(command, 0))
 		return error_code(&command->error);
-	const int status = command_flow(command, XSEG_FLUSH, NEVER);
-
-	if (status)
-		return error_with(&command->error, status, "cannot write back volume '%s'",
-				  command->name);
+	leases_end(command);
 	map->state = MAP_SHRINKING;
 	map->former_size = max_u64(map->former_size, map->layout.size);
 	map->layout.size = size;
+	map->inherited = min_u64(map->inherited, map_objects(map));
 	if (map_write(command, map))
 		return error_code(&command->error);
-	if (layer_trim(command, &map->layout, map->former_size))
+	if (layer_trim(command, map) || (map->family && collect_family(command, map)))
 		return error_wrap(&command->error,
 				  "volume '%s' has shrunk, but its old tail is still in the store",
 				  command->name);
@@ -185,10 +220,14 @@ int native_resize(struct command *command)
 				 "volume '%s' is an attached image: detach it, resize the image, "
 				 "and attach it again",
 				 command->name);
-	if (read_size(command, &size) || map_read(command, &map))
+	if (native_size(command, &size) || map_read(command, &map) ||
+	    map_check_usable(&map, command->name, &command->error))
 		return error_code(&command->error);
-	if (map.state == MAP_ABSENT || map.state == MAP_REMOVING)
-		return command_no_volume(command);
+	if (map.layout.flags & LAYOUT_READ_ONLY)
+		return error_set(&command->error, -EROFS,
+				 "volume '%s' is a snapshot, which never changes; clone it, and "
+				 "resize the clone",
+				 command->name);
 	if (size < map.layout.size && !command_switch(command, "shrink"))
 		return error_set(
 			&command->error, -EINVAL,

@@ -4,8 +4,11 @@
 #include <string.h>
 
 #include "peers/runtime/control.h"
+#include "peers/volume/family.h"
+#include "peers/volume/heritage.h"
 #include "peers/volume/images.h"
-#include "peers/volume/map.h"
+#include "peers/volume/seal.h"
+#include "peers/volume/stored.h"
 
 enum {
 	/* Records read together for a listing. */
@@ -22,12 +25,13 @@ static struct layout image_layout(const struct attachment *attachment)
 				.flags = attachment->read_only ? LAYOUT_READ_ONLY : 0 };
 }
 
-static int check_not_removing(const struct map *map, const char *name, struct error *error)
+static int check_image(const struct command *command, const struct map *map, const char *name,
+		       struct error *error)
 {
-	if (map->state != MAP_REMOVING)
+	if (!map->image || images_have_id(command->images, map->image))
 		return 0;
-	return error_set(error, -ENOENT,
-			 "volume '%s' is partly removed; 'flowcache volume remove' finishes that",
+	return error_set(error, -ENODEV,
+			 "volume '%s' is a clone of an image that is not attached to this instance",
 			 name);
 }
 
@@ -48,13 +52,21 @@ int query_open(struct command *command)
 
 	if (query_open_attached(command))
 		return command->error.code;
-	if (map_read(command, &map) || check_not_removing(&map, command->name, &command->error))
+	if (map_read(command, &map))
 		return error_code(&command->error);
-	if (map.state == MAP_ABSENT)
-		return command_no_volume(command);
+	if (command->flags & XSEG_IMPORTING) {
+		if (map.state != MAP_IMPORTING)
+			return error_set(&command->error, -ENOENT,
+					 "volume '%s' is not being imported", command->name);
+	} else if (map_check_usable(&map, command->name, &command->error) ||
+		   check_image(command, &map, command->name, &command->error)) {
+		return error_code(&command->error);
+	}
+	if (seal_lease(command, &map))
+		return error_code(&command->error);
 	/* So that a volume whose data is cached can be opened again while the store is away. */
 	map_keep(command);
-	command->layout = map.layout;
+
 	return 0;
 }
 
@@ -107,22 +119,54 @@ static json_t *describe_attached(const struct command *command, const char *name
 
 /* Returns NULL if there is no such volume. */
 static json_t *describe_native(const struct command *command, const struct map_fetch *fetch,
-			       const struct errand *errand)
+			       const struct errand *errand, struct map *map)
 {
 	const char *const name = fetch->tag.names.resource;
 	struct error problem = { 0 };
-	struct map map;
 
-	if (!map_fetch_finish(fetch, errand, &map, &problem) &&
-	    !check_not_removing(&map, name, &problem) && map.state == MAP_ABSENT)
-		return NULL;
-	return describe(command, name, &map.layout, &problem);
+	if (!map_fetch_finish(fetch, errand, map, &problem)) {
+		if (map->state == MAP_ABSENT)
+			return NULL;
+		if (!map_check_usable(map, name, &problem))
+			check_image(command, map, name, &problem);
+	}
+	if (map->state == MAP_IMPORTING)
+		map->layout.size = 0;
+	json_t *const item = describe(command, name, &map->layout, &problem);
+
+	if (map->parent_id)
+		json_object_set_new(item, "parent", json_string(map->parent));
+	return item;
 }
 
 bool query_info_attached(struct command *command)
 {
 	command->answer = describe_attached(command, command->name);
 	return command->answer != NULL;
+}
+
+/* The record is read again, since the manifest that it named may have gone before the lock came. */
+static int measure(struct command *command, void *argument)
+{
+	struct map *const map = argument;
+
+	return map_read(command, map) ? error_code(&command->error)
+				      : heritage_allocation(command, map);
+}
+
+static int add_heritage(struct command *command, struct map *map)
+{
+	if (map->parent_id && heritage_ancestry(command, map))
+		return error_code(&command->error);
+	if (!command_switch(command, "allocated") || json_object_get(command->answer, "problem"))
+		return 0;
+	const int status = map->family ? family_locked(command, map->family, false, measure, map)
+				       : heritage_allocation(command, map);
+
+	if (status != -EBADMSG && status != -EPROTO)
+		return status;
+	json_object_set_new(command->answer, "problem", text_value(command->error.text));
+	return 0;
 }
 
 int query_info(struct command *command)
@@ -137,8 +181,8 @@ int query_info(struct command *command)
 	/* If the record cannot even be read, there is no telling whether the volume exists. */
 	if (bridge_run(&command->caller, &errand, 1, NEVER))
 		return map_fetch_finish(&fetch, &errand, &map, &command->error);
-	command->answer = describe_native(command, &fetch, &errand);
-	return command->answer ? 0 : command_no_volume(command);
+	command->answer = describe_native(command, &fetch, &errand, &map);
+	return command->answer ? add_heritage(command, &map) : command_no_volume(command);
 }
 
 static int by_name(const void *a, const void *b)
@@ -181,6 +225,7 @@ static int list_group(struct command *command, const struct names *names, struct
 	char *const *const group = names->items + page->names_done;
 	struct map_fetch fetches[GROUP];
 	struct errand errands[GROUP];
+	struct map map;
 
 	for (size_t i = 0; i < count; i++)
 		map_fetch_prepare(&fetches[i], group[i], &errands[i]);
@@ -193,7 +238,7 @@ static int list_group(struct command *command, const struct names *names, struct
 		json_t *item = describe_attached(command, group[i]);
 
 		if (!item)
-			item = describe_native(command, &fetches[i], &errands[i]);
+			item = describe_native(command, &fetches[i], &errands[i], &map);
 		if (item) {
 			page->bytes += json_dumpb(item, NULL, 0, JSON_COMPACT) + 1;
 			json_array_append_new(page->items, item);
@@ -208,7 +253,7 @@ int query_list(struct command *command)
 	const struct xseg_request records = { .space = XSEG_MAPS };
 	struct page page = { .items = json_array() };
 	struct names names = { 0 };
-	int status = command_list_store(command, &records, &names);
+	int status = stored_list(command, &records, &names);
 
 	images_add_names(command->images, &names);
 	select_names(&names, after ? after : "");

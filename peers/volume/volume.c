@@ -11,15 +11,17 @@
 #include <search.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "peers/runtime/control.h"
 #include "peers/runtime/rings.h"
 #include "peers/runtime/threads.h"
 #include "peers/volume/attached.h"
+#include "peers/volume/derive.h"
 #include "peers/volume/images.h"
+#include "peers/volume/import.h"
 #include "peers/volume/native.h"
 #include "peers/volume/query.h"
+#include "peers/volume/tender.h"
 #include "xtypes/spelling.h"
 
 /* Apart, so that a stalled home store cannot take the threads that images need, or the reverse. */
@@ -42,6 +44,10 @@ static const struct verb verbs[] = {
 	{ "create", native_create, .pool = POOL_HOME },
 	{ "remove", native_remove, .pool = POOL_HOME },
 	{ "resize", native_resize, .pool = POOL_HOME },
+	{ "snapshot", derive_snapshot, .pool = POOL_HOME },
+	{ "clone", derive_clone, .pool = POOL_HOME },
+	{ "import-begin", import_begin, .pool = POOL_HOME },
+	{ "import-end", import_end, .pool = POOL_HOME },
 	{ "attach", attached_attach, .pool = POOL_IMAGES },
 	{ "detach", attached_detach, .pool = POOL_IMAGES },
 	{ "info", query_info, .shortcut = query_info_attached },
@@ -58,6 +64,11 @@ struct volumes {
 	void *owners;		      /* those of them that have a name, in a tsearch() tree */
 	peer_stopped_fn *stopped;     /* set while stopping */
 	void *stopped_context;
+
+	struct tender *tender;
+	struct loop_timer tender_timer;
+	struct thread_work tender_work;
+	bool tending;
 };
 
 struct job {
@@ -67,13 +78,14 @@ struct job {
 	struct cds_list_head link;    /* in `running`, or in a running job's `waiting` */
 	struct cds_list_head waiting; /* later jobs on the same name */
 	struct thread_work work;
+	char name[XSEG_RESOURCE_MAX + 1]; /* the command may turn to another */
 	struct command command;
 	int status;
 };
 
 static int by_name(const void *a, const void *b)
 {
-	return strcmp(((const struct job *)a)->command.name, ((const struct job *)b)->command.name);
+	return strcmp(((const struct job *)a)->name, ((const struct job *)b)->name);
 }
 
 static void forget(struct job *job)
@@ -117,7 +129,7 @@ static void release(struct volumes *volumes)
 
 static void finish_stopping(struct volumes *volumes)
 {
-	if (!cds_list_empty(&volumes->running))
+	if (!cds_list_empty(&volumes->running) || volumes->tending)
 		return;
 	release(volumes);
 	volumes->stopped(volumes->stopped_context, NULL);
@@ -144,9 +156,13 @@ static void run(struct thread_work *work)
 {
 	struct job *const job = container_of(work, struct job, work);
 
-	job->status = job->verb->run(&job->command);
-	if (job->command.hold >= 0)
-		close(job->command.hold);
+	/* Jobs take turns on a name, but a snapshot and the tender take others. */
+	if (!job->verb->nameless)
+		job->status = command_lock_name(&job->command, NEVER);
+	if (!job->status)
+		job->status = job->verb->run(&job->command);
+	atomic_store(&job->command.openable, false);
+	command_release(&job->command);
 }
 
 static void done(struct thread_work *work)
@@ -172,36 +188,49 @@ static void done(struct thread_work *work)
 		finish_stopping(volumes);
 }
 
-static int take_name(struct command *command, const char *name)
-{
-	if (flow_tag_init(&command->tag, name ? name : "", xseg_space_names[XSEG_BLOCKS],
-			  &command->error))
-		return error_code(&command->error);
-	command->name = command->tag.names.resource;
-	return 0;
-}
-
 static int parse(struct job *job)
 {
 	struct command *const command = &job->command;
 
 	if (job->base.request.op == XSEG_OPEN) {
 		job->verb = &open_verb;
-		return take_name(command, job->base.request.name);
+		return flow_tag_init(&command->tag, job->base.request.name,
+				     xseg_space_names[XSEG_BLOCKS], &command->error);
 	}
 	command->arguments = control_parse(&job->base, &command->error);
 	if (!command->arguments)
 		return error_code(&command->error);
-	const char *const name = json_string_value(json_object_get(command->arguments, "name"));
+
 	struct spelling spelling = { .typed = json_string_value(
 					     json_object_get(command->arguments, "command")) };
 
 	for (job->verb = verbs; job->verb < verbs + ARRAY_SIZE(verbs); job->verb++) {
 		if (!strcmp(job->verb->name, spelling.typed))
-			return job->verb->nameless ? 0 : take_name(command, name);
+			return job->verb->nameless ? 0
+						   : command_volume(command, "name", &command->tag);
 		spelling_offer(&spelling, job->verb->name);
 	}
 	return spelling_refuse(&spelling, "command", &command->error);
+}
+
+/* A snapshot may flush for long, and must not keep a new client of its volume waiting. */
+static bool open_beside_owner(struct job *job)
+{
+	struct job *const *const owner = tfind(job, &job->volumes->owners, by_name);
+
+	if (job->verb != &open_verb || job->command.flags || !owner ||
+	    !atomic_load(&(*owner)->command.openable))
+		return false;
+	job->command.layout = (*owner)->command.layout;
+	return true;
+}
+
+static void init_command(struct command *command, const struct volumes *volumes)
+{
+	*command = (struct command){ .host = volumes->host,
+				     .images = volumes->images,
+				     .caller.bridge = volumes->bridge,
+				     .name = command->tag.names.resource };
 }
 
 static void serve(void *context, struct xseg_job *base)
@@ -218,14 +247,14 @@ static void serve(void *context, struct xseg_job *base)
 	}
 	job->volumes = volumes;
 	job->work = (struct thread_work){ .run = run, .done = done };
-	job->command = (struct command){ .host = volumes->host,
-					 .images = volumes->images,
-					 .caller.bridge = volumes->bridge,
-					 .memo = &base->slot->memo,
-					 .hold = -1 };
+	init_command(&job->command, volumes);
+	job->command.memo = &base->slot->memo;
+	job->command.flags = request->flags;
 	CDS_INIT_LIST_HEAD(&job->waiting);
 	job->status = parse(job);
-	if (job->status || (job->verb->shortcut && job->verb->shortcut(&job->command))) {
+	memcpy(job->name, job->command.name, sizeof(job->name));
+	if (job->status || (job->verb->shortcut && job->verb->shortcut(&job->command)) ||
+	    open_beside_owner(job)) {
 		job->status = job->command.error.code;
 		answer(job);
 	} else {
@@ -252,6 +281,35 @@ static void abandon(void *context, unsigned port)
 	}
 }
 
+static void run_tender(struct thread_work *work)
+{
+	const struct volumes *const volumes = container_of(work, struct volumes, tender_work);
+	struct command command;
+
+	init_command(&command, volumes);
+	tender_round(volumes->tender, &command);
+}
+
+static void rest_tender(struct thread_work *work)
+{
+	struct volumes *const volumes = container_of(work, struct volumes, tender_work);
+	struct loop *const loop = volumes->host->loop;
+
+	volumes->tending = false;
+	if (volumes->stopped)
+		finish_stopping(volumes);
+	else
+		loop_timer_set(loop, &volumes->tender_timer, loop_now(loop) + TENDER_INTERVAL);
+}
+
+static void start_tender(struct loop_timer *timer)
+{
+	struct volumes *const volumes = container_of(timer, struct volumes, tender_timer);
+
+	volumes->tending = true;
+	thread_pool_submit(volumes->pools[POOL_HOME], &volumes->tender_work);
+}
+
 static void destroy(void *peer)
 {
 	struct volumes *const volumes = peer;
@@ -260,6 +318,8 @@ static void destroy(void *peer)
 	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
 		thread_pool_destroy(volumes->pools[pool]);
 	release(volumes);
+	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
+	tender_destroy(volumes->tender);
 	images_destroy(volumes->images);
 	free(volumes);
 }
@@ -271,6 +331,9 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 
 	volumes->host = host;
 	volumes->images = images_create();
+	volumes->tender = tender_create();
+	volumes->tender_timer.fire = start_tender;
+	volumes->tender_work = (struct thread_work){ .run = run_tender, .done = rest_tender };
 	CDS_INIT_LIST_HEAD(&volumes->running);
 	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
 		volumes->pools[pool] =
@@ -283,6 +346,7 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 		destroy(volumes);
 		return error_code(error);
 	}
+	rest_tender(&volumes->tender_work);
 	*peer = volumes;
 	return 0;
 }
@@ -295,6 +359,7 @@ static void stop(void *peer, peer_stopped_fn *stopped, void *context)
 	volumes->stopped = stopped;
 	volumes->stopped_context = context;
 	xseg_server_stop(volumes->service.server);
+	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
 	cds_list_for_each_entry(owner, &volumes->running, link) {
 		cds_list_for_each_entry(job, &owner->waiting, link)
 			forget(job);

@@ -18,10 +18,10 @@
  *
  * `info` answers, and `list` has an item for each volume, with: name, kind ("native" or
  * "attached"), size, object_size, read_only, in_use, location if it is attached, and parent if it
- * was made from another. A volume that cannot be used has "problem", a text, as well. `info` adds
- * ancestry, a list of {name, exists}, nearest first; and if asked, allocated_bytes, which is all
- * that the volume reads from the home store, and own_bytes, the part written since it was cloned or
- * last snapshotted.
+ * was made from another. A volume that cannot be used has "problem", a text, as well. With a
+ * parent, `info` adds ancestry, a list of {name, exists}, nearest first; and if asked,
+ * allocated_bytes, which is all that the volume reads from the home store, and own_bytes, the part
+ * written since it was cloned or last snapshotted.
  */
 #ifndef PEERS_VOLUME_VOLUME_H
 #define PEERS_VOLUME_VOLUME_H

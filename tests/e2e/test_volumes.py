@@ -278,7 +278,7 @@ def test_a_damaged_record_is_that_volume_s_problem_alone(running, rig):
     os.truncate(record_path(running, "cut"), 60)
     write_record(running, "impossible", object_size=12345)
     record_path(running, "copied").write_bytes(record_path(running, "sound").read_bytes())
-    write_record(running, "later", features=4)
+    write_record(running, "later", features=1 << 40)
     image, garbage = sorted(attachments(running), key=lambda path: b"garbage" in path.read_bytes())
     flip_byte(image, 34)
     garbage.write_bytes(b"?")

@@ -10,6 +10,7 @@
 
 #include "tools/common/roster.h"
 #include "tools/flowcache/command.h"
+#include "xseg/annex.h"
 
 static unsigned running_roles(const struct roster *roster)
 {
@@ -86,7 +87,10 @@ static int remove_segment(const struct instance *instance, struct error *error)
 		instance_leave(instance, segment);
 		xseg_close(segment);
 	}
-	return remove_shm(instance, INSTANCE_SHM_RINGS, error);
+	const char *const name = instance->shm[INSTANCE_SHM_RINGS];
+	const int status = xseg_unlink(name);
+
+	return status ? error_with(error, status, "cannot remove the shared memory %s", name) : 0;
 }
 
 static int settle_pool(const struct invocation *invocation, const struct instance *instance,

@@ -166,7 +166,7 @@ int session_open_disk(struct session *session, struct disk *disk, const char *na
 {
 	if (begin(session, VOLUME_ROLES, error))
 		return error_code(error);
-	return conclude(session, disk_open(disk, &session->client, name, NEVER, error), error);
+	return conclude(session, disk_open(disk, &session->client, name, NEVER, 0, error), error);
 }
 
 int session_wait(struct session *session, struct error *error)

@@ -1,5 +1,6 @@
 #include "tools/flowcache/command.h"
 #include "tools/flowcache/output.h"
+#include "xseg/annex.h"
 
 #define ANSWER_TIMEOUT (2 * SECOND)
 
@@ -69,6 +70,11 @@ static json_t *ask_cached(struct session *session)
 	return answer;
 }
 
+static void add_name(const char *name, void *names)
+{
+	json_array_append_new(names, json_string(name));
+}
+
 static json_t *gather(struct session *session)
 {
 	const struct instance *const instance = &session->instance;
@@ -76,7 +82,8 @@ static json_t *gather(struct session *session)
 	json_t *const shm = json_array();
 
 	for (unsigned i = 0; i < INSTANCE_SHM_COUNT; i++)
-		json_array_append_new(shm, json_string(instance->shm[i]));
+		add_name(instance->shm[i], shm);
+	xseg_annexes_walk(instance->shm[INSTANCE_SHM_RINGS], add_name, shm);
 	json_t *const status =
 		json_pack("{so so so so sb}", "directory", json_of_path(instance->directory),
 			  "socket", json_of_path(instance_path(instance, INSTANCE_NBD_SOCKET).text),

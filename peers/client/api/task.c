@@ -72,6 +72,7 @@ void tasks_send(struct flowcache *connection)
 
 void task_give_back(struct task *task)
 {
+	disk_io_end(&task->io);
 	if (unlikely(task->loan))
 		task_borrow(task, 0);
 	if (task->handle)

@@ -70,7 +70,7 @@ int flowcache_volume_read_only(const struct flowcache_volume *volume)
 
 static bool send_piece(struct task *task)
 {
-	const struct disk *const disk = &volume_of(task->handle)->disk;
+	struct disk *const disk = &volume_of(task->handle)->disk;
 
 	if (unlikely(!task->io.remaining))
 		return task_send_nothing(task);

@@ -76,6 +76,17 @@ START_TEST(a_half_moved_bucket_counts_once)
 }
 END_TEST
 
+START_TEST(a_pool_of_the_first_version_is_adopted)
+{
+	start_write("a", 0, 0, 4096, 'x');
+	world_kill(world);
+	header()->version = 1;
+	restart();
+	ck_assert(reads_as(0, 4096, 'x'));
+	ck_assert_uint_eq(header()->version, POOL_VERSION);
+}
+END_TEST
+
 enum {
 	OTHER_STORE,
 	RECORD,
@@ -101,7 +112,7 @@ static const char *harm(int kind)
 START_TEST(a_doubtful_pool_with_dirty_data_is_refused_untouched)
 {
 	static const char *const causes[HARMS] = { "the store home", "a record",  "tag",
-						   "header",	     "version 2", "missing" };
+						   "header",	     "version 3", "missing" };
 	struct error error;
 
 	start_write("a", 0, 0, 4096, 'x');
@@ -160,6 +171,7 @@ UNIT_CASE(pool)
 	tcase_add_test(tests, clean_stays_clean_and_dirty_stays_dirty);
 	tcase_add_test(tests, a_torn_copy_is_made_whole);
 	tcase_add_test(tests, a_half_moved_bucket_counts_once);
+	tcase_add_test(tests, a_pool_of_the_first_version_is_adopted);
 	tcase_add_loop_test(tests, a_doubtful_pool_with_dirty_data_is_refused_untouched, 0, HARMS);
 	tcase_add_loop_test(tests, a_doubtful_pool_with_nothing_dirty_starts_empty, 0,
 			    OTHER_VERSION);

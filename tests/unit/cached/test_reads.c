@@ -143,7 +143,7 @@ START_TEST(malformed_requests_are_refused)
 	ck_assert_int_eq(finish(world_submit(world, misnamed)), -EINVAL);
 	ck_assert_int_eq(finish(start_read("a", 0, XSEG_WINDOW - 1, 2)), -EINVAL);
 	ck_assert_int_eq(finish(start_read("a", -1, 0, 1)), -EINVAL);
-	ck_assert_int_eq(finish(world_submit(world, world_request(world, "a", XSEG_LIST, 0, 0, 8))),
+	ck_assert_int_eq(finish(world_submit(world, world_request(world, "a", XSEG_OPEN, 0, 0, 8))),
 			 -EINVAL);
 	ck_assert_uint_eq(cache_count_flows(world->cache), 0);
 }

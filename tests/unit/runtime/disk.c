@@ -51,13 +51,15 @@ static void set_up(void)
 					   &workers[i], &error),
 			  &error);
 	assert_ok(client_open(&front, rings, 16, XSEG_WINDOW, &error), &error);
-	volume = (struct disk){ .layout = { SIZE, XSEG_HOME_STORE, 0xabc, OBJECT, 0 } };
+	volume = (struct disk){ .layout = { SIZE, XSEG_HOME_STORE, 0xabc, OBJECT, 0, 0 } };
+	ck_assert(!route_open(&volume.route, rings, &volume.layout));
 	assert_ok(flow_tag_parse(&volume.tag, "vm1", &error), &error);
 }
 
 static void tear_down(void)
 {
 	client_close(&front);
+	route_close(&volume.route);
 	for (unsigned i = 0; i < WORKERS; i++)
 		xseg_server_close(workers[i]);
 	xseg_close(rings);
@@ -118,7 +120,7 @@ START_TEST(pieces_cover_the_request_exactly)
 }
 END_TEST
 
-START_TEST(only_a_whole_native_object_may_be_deleted)
+START_TEST(only_a_whole_native_object_is_emptied)
 {
 	send_all(XSEG_DISCARD, 0, 15 * OBJECT + 1, SIZE - 15 * OBJECT - 1);
 	ck_assert_uint_eq(seen_count, 3);
@@ -128,7 +130,7 @@ START_TEST(only_a_whole_native_object_may_be_deleted)
 	ck_assert(!(seen[0].flags & XSEG_WHOLE));
 	send_all(XSEG_ZERO, XSEG_NO_HOLE, 0, OBJECT);
 	ck_assert(!(seen[0].flags & XSEG_WHOLE));
-	volume.layout.store = 5;
+	volume.route.layout.store = volume.layout.store = 5;
 	send_all(XSEG_ZERO, 0, 16 * OBJECT, OBJECT);
 	ck_assert(!(seen[0].flags & XSEG_WHOLE));
 	ck_assert_str_eq(seen[0].name, "10");
@@ -177,7 +179,7 @@ UNIT_CASE(disk)
 {
 	tcase_add_checked_fixture(tests, set_up, tear_down);
 	add_table_test(tests, pieces_cover_the_request_exactly, ops);
-	tcase_add_test(tests, only_a_whole_native_object_may_be_deleted);
+	tcase_add_test(tests, only_a_whole_native_object_is_emptied);
 	tcase_add_test(tests, refuses_what_is_outside_or_read_only);
 	tcase_add_test(tests, a_stream_leads_into_each_next_object_once);
 	tcase_add_test(tests, a_flush_reaches_every_worker);

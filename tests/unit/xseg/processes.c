@@ -157,7 +157,7 @@ START_TEST(killed_clients_leave_nothing_behind)
 		has_died(start_child(run_doomed_client), 0);
 	/* Without a server to wait for, every chunk is free at once. */
 	kill_child(server);
-	assert_ok(xseg_port_open(the_segment, 1, XSEG_BYTES - 192 * KIB, &port, &error), &error);
+	assert_ok(xseg_port_open(the_segment, 1, XSEG_BYTES - 704 * KIB, &port, &error), &error);
 	const pid_t successor = start_child(run_echo);
 
 	ping(port, 1, &reply);

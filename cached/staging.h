@@ -1,0 +1,39 @@
+/*
+ * The first part of a borrowed object's pass: putting its base's data under its staging name. The
+ * pass then writes the dirty buckets there too, and renames the whole.
+ */
+#ifndef CACHED_STAGING_H
+#define CACHED_STAGING_H
+
+#include "cached/writeback.h"
+
+enum staging_phase {
+	STAGING_WAITING, /* for its turn */
+	STAGING_COPYING, /* by the store */
+	STAGING_EMPTYING,
+	STAGING_STREAMING,
+	STAGING_ENDING
+};
+
+struct staging {
+	struct errand errand;
+	struct pass *pass;
+	enum staging_phase phase;
+	struct cds_list_head link; /* in its flow part's queue, while it waits */
+	bool has_turn, streams, reading;
+	int status;
+	/* The piece of the base that is in hand: a bit for each bucket that is yet to be written.
+	 */
+	char *buffer;
+	uint32_t buffer_buckets, first, next;
+	uint64_t unwritten;
+	struct request read;
+};
+
+/* Ends, never at once, with pass_staged(). Its transfers count in the pass's `out` and witness. */
+void staging_start(struct pass *pass);
+
+/* Turns a request for an object into one for its staging name. */
+void staging_name(struct xseg_request *request);
+
+#endif

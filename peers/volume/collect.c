@@ -1,0 +1,257 @@
+/*
+ * No counts of references are stored: what is named is worked out from the records each time.
+ *
+ *   suspect  the layers of each manifest that no snapshot keeps whole
+ *   find     their objects that no member names. A member names what its manifest does, unless it
+ *            durably has the object in its own layer and `cached` knows so.
+ *   warn     the members' front ends, whose reads may be on their way to those objects
+ *   delete   the objects, and only then the manifests and marks that lead to them
+ *
+ * So whenever it is cut short, the next collection finds the same garbage.
+ */
+#include "peers/volume/collect.h"
+
+#include <stdlib.h>
+
+#include "peers/volume/leases.h"
+#include "peers/volume/manifest.h"
+#include "peers/volume/stored.h"
+
+/* What is known of one member. */
+struct claim {
+	const struct member *member;
+	const struct manifest *manifest; /* may be NULL */
+	bool surveyed;
+	struct indexes stored, unsettled;
+};
+
+struct search {
+	struct garbage *garbage;
+	struct manifest *manifests; /* in the order of the family's */
+	struct claim *claims;
+};
+
+static bool is_read_only(const struct member *member)
+{
+	return member->map.layout.flags & LAYOUT_READ_ONLY;
+}
+
+static bool has_user(const struct family *family, uint64_t manifest, bool read_only)
+{
+	for (size_t i = 0; i < family->member_count; i++)
+		if (family->members[i].map.manifest == manifest &&
+		    (!read_only || is_read_only(&family->members[i])))
+			return true;
+	return false;
+}
+
+static bool is_written_to(const struct family *family, uint64_t layer)
+{
+	for (size_t i = 0; i < family->member_count; i++)
+		if (family->members[i].map.layout.layer == layer ||
+		    family->members[i].map.sealing == layer)
+			return true;
+	return false;
+}
+
+static bool all_kept_whole(const struct family *family)
+{
+	for (size_t i = 0; i < family->manifests.count; i++)
+		if (!has_user(family, family->manifests.items[i], true))
+			return false;
+	return true;
+}
+
+static int read_manifests(struct command *command, struct search *search, struct indexes *suspects)
+{
+	const struct family *const family = &search->garbage->family;
+
+	for (size_t i = 0; i < family->manifests.count; i++) {
+		const uint64_t id = family->manifests.items[i];
+		struct manifest *const manifest = &search->manifests[i];
+		const int status = manifest_read(command, family->id, id, manifest);
+		const bool used = has_user(family, id, false);
+
+		/* One that nobody uses may have been cut short while it was written. */
+		if (status && (used || status != -EBADMSG))
+			return status;
+		if (!used)
+			names_add(&search->garbage->manifests,
+				  family_manifest(family->id, id).name);
+		if (has_user(family, id, true))
+			continue;
+		indexes_add(suspects, id);
+		for (size_t run = 0; run < manifest->count; run++)
+			indexes_add(suspects, manifest->runs[run].layer);
+		indexes_sort(suspects);
+	}
+	return 0;
+}
+
+static int make_claims(struct command *command, struct search *search)
+{
+	const struct family *const family = &search->garbage->family;
+
+	for (size_t i = 0; i < family->member_count; i++) {
+		const struct member *const member = &family->members[i];
+		struct claim *const claim = &search->claims[i];
+
+		claim->member = member;
+		for (size_t at = 0; at < family->manifests.count; at++)
+			if (family->manifests.items[at] == member->map.manifest)
+				claim->manifest = &search->manifests[at];
+		if (member->map.manifest && !claim->manifest)
+			return error_set(&command->error, -EBADMSG,
+					 "the manifest of volume '%s' is missing", member->name);
+	}
+	return 0;
+}
+
+static bool inherits(const struct claim *claim, uint64_t layer, uint64_t index)
+{
+	return claim->manifest && index < claim->member->map.inherited &&
+	       runs_find(claim->manifest->runs, claim->manifest->count, index) == layer;
+}
+
+/* The store first: what `cached` has no doubt about afterwards, it will find there. */
+static int survey(struct command *command, struct search *search, struct claim *claim)
+{
+	const struct map *const map = &claim->member->map;
+
+	if (claim->surveyed)
+		return 0;
+	claim->surveyed = true;
+	if (stored_list_layer(command, map->layout.layer, &claim->stored, NULL) ||
+	    command_find_unsettled(command, claim->member->name, map->layout.layer, map->inherited,
+				   false, &claim->unsettled))
+		return error_code(&command->error);
+	search->garbage->more_to_come |= claim->unsettled.count > 0;
+	return 0;
+}
+
+/* Returns 1 or 0, or fails. */
+static int is_named(struct command *command, struct search *search, uint64_t layer, uint64_t index)
+{
+	struct claim *const end = search->claims + search->garbage->family.member_count;
+
+	for (const struct claim *claim = search->claims; claim < end; claim++)
+		if ((is_read_only(claim->member) || claim->member->map.sealing) &&
+		    inherits(claim, layer, index))
+			return 1;
+	for (struct claim *claim = search->claims; claim < end; claim++) {
+		if (!inherits(claim, layer, index))
+			continue;
+		if (survey(command, search, claim))
+			return error_code(&command->error);
+		if (!indexes_have(&claim->stored, index) || indexes_have(&claim->unsettled, index))
+			return 1;
+	}
+	return 0;
+}
+
+static int search_layer(struct command *command, struct search *search, uint64_t layer)
+{
+	struct names *const objects = &search->garbage->objects;
+	struct indexes found = { 0 };
+	int status = stored_list_layer(command, layer, &found, objects);
+
+	for (size_t i = 0; i < found.count && status >= 0; i++) {
+		struct xseg_request object;
+
+		status = is_named(command, search, layer, found.items[i]);
+		xseg_name_block(&object, layer, false, found.items[i]);
+		if (!status)
+			names_add(objects, object.name);
+	}
+	indexes_destroy(&found);
+	return status < 0 ? status : 0;
+}
+
+static int search_family(struct command *command, struct garbage *garbage)
+{
+	const struct family *const family = &garbage->family;
+	struct search search = { garbage,
+				 xzalloc(family->manifests.count * sizeof(*search.manifests)),
+				 xzalloc((family->member_count + 1) * sizeof(*search.claims)) };
+	struct indexes suspects = { 0 };
+	int status = read_manifests(command, &search, &suspects);
+
+	if (!status)
+		status = make_claims(command, &search);
+	for (size_t i = 0; i < suspects.count && !status; i++)
+		if (!is_written_to(family, suspects.items[i]))
+			status = search_layer(command, &search, suspects.items[i]);
+	for (size_t i = 0; i < family->manifests.count; i++)
+		manifest_destroy(&search.manifests[i]);
+	for (size_t i = 0; i < family->member_count; i++) {
+		indexes_destroy(&search.claims[i].stored);
+		indexes_destroy(&search.claims[i].unsettled);
+	}
+	indexes_destroy(&suspects);
+	free(search.manifests);
+	free(search.claims);
+	return status;
+}
+
+static int find_once(struct command *command, void *argument)
+{
+	struct garbage *const garbage = argument;
+	const uint64_t id = garbage->family.id;
+
+	garbage_destroy(garbage);
+	if (family_read(command, id, &garbage->family))
+		return error_code(&command->error);
+	return all_kept_whole(&garbage->family) ? 0 : search_family(command, garbage);
+}
+
+int collect_find(struct command *command, uint64_t family, struct garbage *garbage)
+{
+	garbage->family.id = family;
+	return stored_durably(command, find_once, garbage);
+}
+
+void garbage_destroy(struct garbage *garbage)
+{
+	family_destroy(&garbage->family);
+	names_destroy(&garbage->objects);
+	names_destroy(&garbage->manifests);
+	garbage->more_to_come = false;
+}
+
+static void warn_members(const struct command *command, const struct family *family)
+{
+	for (size_t i = 0; i < family->member_count; i++)
+		if (!is_read_only(&family->members[i]))
+			leases_note_collection(command->host->segment, family->members[i].name);
+}
+
+static int find_and_delete(struct command *command, void *argument)
+{
+	struct garbage *const garbage = argument;
+	const struct family *const family = &garbage->family;
+
+	if (collect_find(command, family->id, garbage))
+		return error_code(&command->error);
+	if (garbage->objects.count) {
+		warn_members(command, family);
+		if (stored_delete(command, XSEG_BLOCKS, &garbage->objects))
+			return error_code(&command->error);
+	}
+	for (size_t i = 0; i < family->stale_marks.count; i++)
+		names_add(&garbage->manifests, family->stale_marks.items[i]);
+	return garbage->manifests.count ? stored_delete(command, XSEG_MAPS, &garbage->manifests)
+					: 0;
+}
+
+int collect(struct command *command, uint64_t family, bool *more_to_come)
+{
+	struct garbage garbage = { .family.id = family };
+	const int status = family_locked(command, family, true, find_and_delete, &garbage);
+
+	if (more_to_come)
+		*more_to_come = garbage.more_to_come;
+	else if (garbage.more_to_come)
+		warn_members(command, &garbage.family);
+	garbage_destroy(&garbage);
+	return status;
+}

@@ -1,0 +1,142 @@
+#include "peers/volume/family.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/runtime/files.h"
+#include "peers/runtime/record.h"
+#include "peers/volume/stored.h"
+
+#define MARK_PREFIX "volume-"
+#define MANIFEST_PREFIX "manifest-"
+
+enum {
+	GROUP = 64 /* records read together */
+};
+
+static const struct record_kind mark_kind = { "flcmark\n", 1, "a member's mark" };
+
+static struct xseg_request address(uint64_t family, const char *kind, const char *name)
+{
+	struct xseg_request request = { .space = XSEG_MAPS };
+
+	format_into(request.name, sizeof(request.name), "%016" PRIx64 "/%s%s", family, kind, name);
+	request.name_length = (uint16_t)strlen(request.name);
+	return request;
+}
+
+struct xseg_request family_manifest(uint64_t family, uint64_t manifest)
+{
+	char id[17];
+
+	format_into(id, sizeof(id), "%016" PRIx64, manifest);
+	return address(family, MANIFEST_PREFIX, id);
+}
+
+uint64_t family_new_layer(uint64_t family)
+{
+	uint64_t random;
+
+	while (!(random = random_id() & ~XSEG_KIN_MASK))
+		;
+	return random | (family & XSEG_KIN_MASK);
+}
+
+int family_locked(struct command *command, uint64_t family, bool exclusive,
+		  int (*work)(struct command *command, void *argument), void *argument)
+{
+	const int lock = command_lock(command, family, exclusive, NEVER);
+
+	if (lock < 0)
+		return error_with(&command->error, lock, "cannot lock the family of volume '%s'",
+				  command->name);
+	const int status = work(command, argument);
+
+	close(lock);
+	return status;
+}
+
+int family_join(struct command *command, uint64_t family)
+{
+	const struct xseg_request mark = address(family, MARK_PREFIX, command->name);
+	char record[RECORD_HEADER_BYTES];
+
+	record_seal(&mark_kind, record, 0);
+	return stored_write(command, &mark, record, sizeof(record));
+}
+
+static int take_member(struct command *command, struct family *family,
+		       const struct map_fetch *fetch, const struct errand *errand)
+{
+	struct member member;
+
+	memcpy(member.name, fetch->tag.names.resource, sizeof(member.name));
+	if (map_fetch_finish(fetch, errand, &member.map, &command->error))
+		return error_code(&command->error);
+	if (member.map.family != family->id || member.map.state == MAP_REMOVING) {
+		names_add(&family->stale_marks, address(family->id, MARK_PREFIX, member.name).name);
+		return 0;
+	}
+	family->members = room_for_one_more(family->members, family->member_count, sizeof(member));
+	family->members[family->member_count++] = member;
+	return 0;
+}
+
+static int read_members(struct command *command, struct family *family, const struct names *marked)
+{
+	struct map_fetch fetches[GROUP];
+	struct errand errands[GROUP];
+
+	for (size_t first = 0; first < marked->count; first += GROUP) {
+		const size_t count = min_u64(marked->count - first, GROUP);
+
+		for (size_t i = 0; i < count; i++)
+			map_fetch_prepare(&fetches[i], marked->items[first + i], &errands[i]);
+		bridge_run(&command->caller, errands, count, NEVER);
+		for (size_t i = 0; i < count; i++)
+			if (take_member(command, family, &fetches[i], &errands[i]))
+				return error_code(&command->error);
+	}
+	return 0;
+}
+
+static const char *after_prefix(const char *text, const char *prefix)
+{
+	return strncmp(text, prefix, strlen(prefix)) ? NULL : text + strlen(prefix);
+}
+
+int family_read(struct command *command, uint64_t id, struct family *family)
+{
+	const struct xseg_request group = address(id, "", "");
+	struct names names = { 0 }, marked = { 0 };
+	int status = stored_list(command, &group, &names);
+
+	family_destroy(family);
+	family->id = id;
+	for (size_t i = 0; i < names.count; i++) {
+		const char *const name = after_prefix(names.items[i], group.name);
+		const char *const volume = name ? after_prefix(name, MARK_PREFIX) : NULL;
+		const char *const manifest = name ? after_prefix(name, MANIFEST_PREFIX) : NULL;
+
+		if (volume && xseg_flow_name_valid(volume, XSEG_RESOURCE_MAX))
+			names_add(&marked, volume);
+		else if (manifest)
+			indexes_add(&family->manifests, strtoull(manifest, NULL, 16));
+	}
+	indexes_sort(&family->manifests);
+	if (!status)
+		status = read_members(command, family, &marked);
+	names_destroy(&marked);
+	names_destroy(&names);
+	return status;
+}
+
+void family_destroy(struct family *family)
+{
+	free(family->members);
+	indexes_destroy(&family->manifests);
+	names_destroy(&family->stale_marks);
+	*family = (struct family){ 0 };
+}

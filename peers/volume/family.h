@@ -1,0 +1,47 @@
+/*
+ * A family is the volumes that may share objects: those descended from one volume or image, whose
+ * id it has. Its group in XSEG_MAPS holds its manifests and a mark for each member, so that its
+ * members can be found without reading every record. A mark is made before a record names the
+ * family; it is the record that decides.
+ */
+#ifndef PEERS_VOLUME_FAMILY_H
+#define PEERS_VOLUME_FAMILY_H
+
+#include "peers/volume/map.h"
+#include "peers/volume/sets.h"
+
+struct member {
+	char name[XSEG_RESOURCE_MAX + 1];
+	struct map map;
+};
+
+/* Zero it first. */
+struct family {
+	uint64_t id;
+	struct member *members; /* not those that are being removed */
+	size_t member_count;
+	struct indexes manifests; /* sorted */
+	struct names stale_marks;
+};
+
+/*
+ * Runs `work` under the family's lock. Those who add to the family share it, and whoever deletes
+ * from it has it alone. Take the locks on names first.
+ */
+int family_locked(struct command *command, uint64_t family, bool exclusive,
+		  int (*work)(struct command *command, void *argument), void *argument);
+
+/* Marks the command's volume as a member. */
+int family_join(struct command *command, uint64_t family);
+
+/* Replaces what `family` held. Fails as map_read() does if any member's record cannot be used. */
+int family_read(struct command *command, uint64_t id, struct family *family);
+void family_destroy(struct family *family);
+
+/* The address of a manifest. */
+struct xseg_request family_manifest(uint64_t family, uint64_t manifest);
+
+/* A random id that can share objects with the family. */
+uint64_t family_new_layer(uint64_t family);
+
+#endif

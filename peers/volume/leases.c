@@ -1,0 +1,232 @@
+#include "peers/volume/leases.h"
+
+#include <string.h>
+#include <unistd.h>
+
+#include "peers/client/view.h"
+#include "peers/runtime/clock.h"
+#include "peers/volume/manifest.h"
+#include "peers/volume/stored.h"
+#include "xseg/lease.h"
+
+/* How long to look for a moment at which no large write is under way. Writers do not wait. */
+#define QUIET_PATIENCE (200 * MILLISECOND)
+#define QUIET_RETRY (20 * MICROSECOND)
+
+static struct xseg_lease *find(const struct xseg *segment, uint64_t volume)
+{
+	struct xseg_lease *const leases = xseg_leases(segment);
+
+	for (unsigned number = 1; number < XSEG_LEASES; number++)
+		if (atomic_load(&leases[number].volume) == volume)
+			return &leases[number];
+	return NULL;
+}
+
+static uint64_t layer_of(const struct xseg_lease *lease)
+{
+	return xseg_lease_layer(lease, xseg_lease_generation(lease));
+}
+
+/* A free lease has no layer. */
+static void end(const struct xseg *segment, struct xseg_lease *lease)
+{
+	const uint64_t layer = layer_of(lease);
+
+	xseg_lease_advance(lease, 0, false, true);
+	xseg_annex_remove(segment, layer);
+	atomic_store(&lease->volume, 0);
+}
+
+void leases_end(const struct command *command)
+{
+	struct xseg_lease *const lease = find(command->host->segment, command->tag.major);
+
+	if (lease)
+		end(command->host->segment, lease);
+}
+
+bool leases_reclaim(struct command *command, struct xseg_lease *lease)
+{
+	const struct xseg *const segment = command->host->segment;
+	const uint64_t volume = atomic_load(&lease->volume);
+	const int lock = volume ? command_lock(command, command_name_key(volume), true, 0) : -1;
+
+	if (lock < 0)
+		return false;
+	const bool unused = atomic_load(&lease->volume) == volume && !xseg_held(segment, volume);
+
+	if (unused)
+		end(segment, lease);
+	close(lock);
+	return unused;
+}
+
+static struct xseg_lease *take(struct command *command)
+{
+	struct xseg_lease *const leases = xseg_leases(command->host->segment);
+
+	for (unsigned reclaiming = 0; reclaiming < 2; reclaiming++) {
+		for (unsigned number = 1; number < XSEG_LEASES; number++) {
+			uint64_t nobody = 0;
+
+			if (reclaiming)
+				leases_reclaim(command, &leases[number]);
+			if (atomic_compare_exchange_strong(&leases[number].volume, &nobody,
+							   command->tag.major))
+				return &leases[number];
+		}
+	}
+	return NULL;
+}
+
+static void set_all(const struct view *view, enum view_bitmap bitmap, const struct indexes *indexes)
+{
+	for (size_t i = 0; i < indexes->count && indexes->items[i] < view->header->tracked; i++)
+		view_set(view, bitmap, indexes->items[i]);
+}
+
+/* The cache first: what has left it by then is in the store. */
+static int find_own_objects(struct command *command, const struct view *view)
+{
+	const struct view_header *const header = view->header;
+	struct indexes cached = { 0 }, stored = { 0 };
+	int status = command_find_unsettled(command, command->name, header->layer, header->tracked,
+					    true, &cached);
+
+	if (!status)
+		status = stored_survey_layer(command, header->layer, &stored, NULL);
+	set_all(view, VIEW_TOUCHED, &cached);
+	set_all(view, VIEW_TOUCHED, &stored);
+	set_all(view, VIEW_STORED, &stored);
+	indexes_destroy(&cached);
+	indexes_destroy(&stored);
+	return status;
+}
+
+static int make_view(struct command *command, const struct map *map, struct view *view)
+{
+	const bool read_only = map->layout.flags & LAYOUT_READ_ONLY;
+	struct manifest manifest = { 0 };
+
+	if (manifest_inherited(command, map, &manifest))
+		return error_wrap(&command->error, "cannot open volume '%s'", command->name);
+	struct view_header header = {
+		.layer = map->layout.layer,
+		.sealing = map->sealing,
+		.image = map->image,
+		.tracked = read_only	  ? 0
+			   : map->sealing ? map_objects(map)
+					  : map->inherited,
+		.run_count = manifest.count,
+		.object_shift = lowest_bit(map->layout.object_size),
+		.read_only = read_only,
+	};
+
+	memcpy(header.volume, command->name, command->tag.resource_length);
+	const int status = view_create(view, command->host->segment, &header);
+
+	if (!status && manifest.count)
+		memcpy(view->runs, manifest.runs, manifest.count * sizeof(*manifest.runs));
+	manifest_destroy(&manifest);
+	if (status)
+		return error_with(&command->error, status,
+				  "cannot allocate shared memory for the map of volume '%s'",
+				  command->name);
+	for (size_t word = 0; word < view_words(&header); word++)
+		view->bitmaps[VIEW_SEALING][word] = UINT64_MAX;
+	return header.tracked ? find_own_objects(command, view) : 0;
+}
+
+/* Now that the old layer takes no more changes, it has no more than its view says. */
+static void narrow(const struct xseg *segment, const struct view *view)
+{
+	struct view old = { 0 };
+
+	if (view_open(&old, segment, view->header->sealing))
+		return;
+	const uint64_t tracked = min_u64(old.header->tracked, view->header->tracked);
+
+	for (uint64_t word = 0; word * 64 < tracked; word++)
+		view->bitmaps[VIEW_SEALING][word] &=
+			old.bitmaps[VIEW_TOUCHED][word] |
+			~bit_range(0, min_u64(tracked - word * 64, 64));
+	view_close(&old);
+}
+
+static int advance(struct command *command, const struct map *map, struct xseg_lease *lease)
+{
+	const struct xseg *const segment = command->host->segment;
+	const bool had_view = xseg_generation_has_view(xseg_lease_generation(lease));
+	const uint64_t old_layer = layer_of(lease);
+	struct view view = { 0 };
+
+	if (map->family && make_view(command, map, &view)) {
+		view_close(&view);
+		xseg_annex_remove(segment, map->layout.layer);
+		return error_code(&command->error);
+	}
+	const uint64_t deadline = clock_now() + QUIET_PATIENCE;
+
+	while (!xseg_lease_advance(lease, map->layout.layer, map->family, clock_now() > deadline))
+		clock_sleep(QUIET_RETRY);
+	if (had_view && view.header && old_layer == map->sealing)
+		narrow(segment, &view);
+	if (had_view)
+		xseg_annex_remove(segment, old_layer);
+	view_close(&view);
+	return 0;
+}
+
+bool leases_current(const struct command *command, const struct map *map)
+{
+	const struct xseg_lease *const lease = find(command->host->segment, command->tag.major);
+
+	return lease && layer_of(lease) == map->layout.layer;
+}
+
+int leases_grant(struct command *command, const struct map *map)
+{
+	const struct xseg *const segment = command->host->segment;
+	struct xseg_lease *lease = find(segment, command->tag.major);
+
+	if (!lease && !(lease = take(command)))
+		return error_set(&command->error, -EMFILE,
+				 "cannot open volume '%s': %d are open, which is the limit",
+				 command->name, XSEG_LEASES - 1);
+	if (layer_of(lease) != map->layout.layer && advance(command, map, lease))
+		return error_code(&command->error);
+	if (!command->layout.lease) {
+		command->layout = map->layout;
+		command->layout.lease = (uint32_t)(lease - xseg_leases(segment));
+	}
+	return 0;
+}
+
+void leases_note_sealed(const struct command *command, const struct map *map,
+			const struct indexes *indexes)
+{
+	struct view view = { 0 };
+	size_t next = 0;
+
+	/* Without this the view is still right. */
+	if (view_open(&view, command->host->segment, map->layout.layer))
+		return;
+	for (size_t word = 0; word < view_words(view.header); word++) {
+		uint64_t present = 0;
+
+		for (; next < indexes->count && indexes->items[next] / 64 == word; next++)
+			present |= bit_at(indexes->items[next]);
+		view.bitmaps[VIEW_SEALING][word] &= present;
+	}
+	atomic_store(&view.header->sealed, true);
+	view_close(&view);
+}
+
+void leases_note_collection(const struct xseg *segment, const char *name)
+{
+	struct xseg_lease *const lease = find(segment, xseg_flow_id(name));
+
+	if (lease)
+		xseg_lease_note_collection(lease);
+}

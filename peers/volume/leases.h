@@ -1,0 +1,34 @@
+/*
+ * The volume peer's side of xseg/lease.h and peers/client/view.h. All the state is in the segment,
+ * so a restart of the peer disturbs no client. Only the holder of the lock on a volume's name
+ * changes its lease.
+ */
+#ifndef PEERS_VOLUME_LEASES_H
+#define PEERS_VOLUME_LEASES_H
+
+#include "peers/volume/map.h"
+#include "peers/volume/sets.h"
+
+/* Whether the volume's lease is for the record's layer already. */
+bool leases_current(const struct command *command, const struct map *map);
+
+/*
+ * Makes the volume's lease agree with its record, which must be durable, and sets command->layout.
+ * If the layer is a new one, no change to the old one begins after this.
+ */
+int leases_grant(struct command *command, const struct map *map);
+
+/* The layer that was being sealed has exactly these objects. */
+void leases_note_sealed(const struct command *command, const struct map *map,
+			const struct indexes *indexes);
+
+/* From any command. */
+void leases_note_collection(const struct xseg *segment, const char *name);
+
+/* Ends the volume's lease, if it has one. Nobody may have it open. */
+void leases_end(const struct command *command);
+
+/* Ends a lease unless its volume is open or has a command running. Returns whether it did. */
+bool leases_reclaim(struct command *command, struct xseg_lease *lease);
+
+#endif
