@@ -11,7 +11,7 @@
 struct flowcache {
 	struct xseg *segment;
 	struct client client;
-	struct xarena reserve; /* buffers that the caller cannot take, for opens and copies */
+	struct xarena reserve; /* buffers that the caller cannot take, for its own requests */
 	struct cds_list_head handles;
 	/* A task is spare, ready to send, starved of a buffer, or in no list and awaiting replies.
 	 */

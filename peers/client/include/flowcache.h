@@ -147,6 +147,13 @@ int64_t flowcache_volume_discard(struct flowcache_volume *volume, uint64_t lengt
 /* Makes durable every change to the volume that had completed, whichever client made it. */
 int64_t flowcache_volume_flush(struct flowcache_volume *volume, flowcache_done_fn *done,
 			       void *context);
+/*
+ * Makes the read-only volume `name`: this one at a single point in time, with every change that had
+ * completed, whichever client made it. It is durable in the store when the request completes. Other
+ * requests go on meanwhile. The name is copied. Fails with -EEXIST if it is taken.
+ */
+int64_t flowcache_volume_snapshot(struct flowcache_volume *volume, const char *name,
+				  flowcache_done_fn *done, void *context);
 
 /* Objects */
 
