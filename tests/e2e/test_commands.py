@@ -139,7 +139,8 @@ def test_volume_commands(running):
     running("volume", "resize", "v", "2M", "--shrink")
     info = running.json("volume", "info", "v")
     assert (info["size"], info["object_size"]) == (2 * M, M)
-    assert running.json("volume", "list") == [info]
+    (listed,) = running.json("volume", "list")
+    assert listed.items() <= info.items() and listed["size"] == info["size"]
     assert table(running("volume", "list")) == [
         {"NAME": "v", "KIND": "native", "SIZE": "2M", "READ-ONLY": "no", "IN-USE": "no"}
     ]

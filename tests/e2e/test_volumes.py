@@ -99,7 +99,8 @@ def test_volumes_are_listed_described_and_remembered(running, rig):
     assert running.json("volume", "list") == expected
     running.down()
     running.up()
-    assert [running.json("volume", "info", volume["name"]) for volume in expected] == expected
+    for volume in expected:
+        assert volume.items() <= running.json("volume", "info", volume["name"]).items()
     assert running.open("b").get_size() == 1001 and volumes(running)["b"]["in_use"]
     assert stored_objects(running) == []
 

@@ -14,6 +14,8 @@
 	"FLOW is a resource (vm1), one of its classes (vm1:backup), or a pattern with * and ?.\n"
 
 /* clang-format off */
+#define OBJECT_SIZE { "object-size", "SIZE", "a power of two from 256K to 256M (default: 4M)", false }
+
 const struct command commands[] = {
 	{ NULL, "up", run_up, "", 0, 0,
 	  "start the instance, and return once it serves",
@@ -39,7 +41,23 @@ const struct command commands[] = {
 	{ "volume", "create", run_volume_create, "NAME SIZE", 2, 2,
 	  "make a thin volume in the store",
 	  .example = "vm1 40G",
-	  FLAGS({ "object-size", "SIZE", "a power of two from 256K to 256M (default: 4M)", false }) },
+	  FLAGS(OBJECT_SIZE) },
+	{ "volume", "import", run_volume_import, "NAME FILE", 2, 2,
+	  "make a volume from a raw image, skipping its zeros",
+	  "FILE is a file, a block device or a pipe; - is standard input. Other image formats and\n"
+	  "compressed data are refused. An import that fails or is interrupted leaves no volume.\n",
+	  "debian debian-12.raw",
+	  .flags = FLAGS(OBJECT_SIZE,
+	  { "raw", NULL, "take the bytes as they are, whatever they look like", false }) },
+	{ "volume", "snapshot", run_volume_snapshot, "VOLUME SNAPSHOT", 2, 2,
+	  "make a read-only volume of what a volume holds now",
+	  "The volume may be in use. The snapshot has every write that was acknowledged before the\n"
+	  "command, and is whole in the store when it returns.\n",
+	  .example = "vm1 vm1@monday" },
+	{ "volume", "clone", run_volume_clone, "SOURCE NAME", 2, 2,
+	  "make a writable volume from a read-only one, without copying",
+	  "SOURCE is a snapshot, or an image that is attached with --read-only.\n",
+	  .example = "debian@base vm2" },
 	{ "volume", "attach", run_volume_attach, "NAME PATH|NBD-URI", 2, 2,
 	  "cache a raw file, block device or NBD export in place",
 	  "Nothing else may write to the image until it is detached.\n",
@@ -53,7 +71,7 @@ const struct command commands[] = {
 	  "list the volumes",
 	  .example = "--json", .takes_json = true },
 	{ "volume", "info", run_volume_info, "NAME", 1, 1,
-	  "describe a volume",
+	  "describe a volume, its ancestry and the space that it takes",
 	  .example = "vm1", .takes_json = true },
 	{ "volume", "resize", run_volume_resize, "NAME SIZE", 2, 2,
 	  "change a volume's size",

@@ -18,7 +18,7 @@ void help_overview(const char *group, FILE *out)
 		if (group && (!command->group || strcmp(command->group, group) != 0))
 			continue;
 		first = first ? first : command;
-		fprintf(out, "  %-14s %s\n", command_title(command).text, command->summary);
+		fprintf(out, "  %-16s %s\n", command_title(command).text, command->summary);
 	}
 	xassert(first);
 	fprintf(out, "\nOptions:\n");

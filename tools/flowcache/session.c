@@ -59,8 +59,9 @@ int session_open(struct session *session, struct error *error)
 	if (session->client.port)
 		return 0;
 	if (session_connect(session, error) ||
-	    client_open(&session->client, session->segment, SESSION_DEPTH, CONTROL_BUFFER_BYTES,
-			error))
+	    client_open(&session->client, session->segment,
+			(unsigned)max_u64(SESSION_DEPTH, session->data_depth),
+			CONTROL_BUFFER_BYTES + session->data_bytes, error))
 		return error_code(error);
 	session->client.give_up = give_up;
 	return 0;
@@ -132,6 +133,8 @@ int explain_io_failure(int status, struct error *error)
 		return error_set(error, status, "no space is left in the store");
 	if (status == -ETIMEDOUT || status == -ENOTCONN)
 		return error_set(error, status, "the store is unreachable");
+	if (status == -ESHUTDOWN)
+		return error_set(error, status, "the instance was stopped");
 	return error_with(error, status, "the store failed");
 }
 
@@ -161,12 +164,13 @@ int session_flush(struct session *session, enum xseg_op op, const struct flow_ta
 			error);
 }
 
-int session_open_disk(struct session *session, struct disk *disk, const char *name,
+int session_open_disk(struct session *session, struct disk *disk, const char *name, uint16_t flags,
 		      struct error *error)
 {
 	if (begin(session, VOLUME_ROLES, error))
 		return error_code(error);
-	return conclude(session, disk_open(disk, &session->client, name, NEVER, 0, error), error);
+	return conclude(session, disk_open(disk, &session->client, name, NEVER, flags, error),
+			error);
 }
 
 int session_wait(struct session *session, struct error *error)

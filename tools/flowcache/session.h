@@ -14,6 +14,9 @@
 /* Zero it, and set `directory` as for instance_open(). */
 struct session {
 	const char *directory;
+	/* For a command that moves data, beyond what calls need. Set them before the first. */
+	unsigned data_depth;
+	size_t data_bytes;
 	struct instance instance;
 	struct xseg *segment;
 	struct client client;
@@ -39,7 +42,7 @@ int session_list(struct session *session, enum xseg_endpoint endpoint, json_t *r
 int session_flush(struct session *session, enum xseg_op op, const struct flow_tag *tag,
 		  uint16_t flags, struct error *error);
 
-int session_open_disk(struct session *session, struct disk *disk, const char *name,
+int session_open_disk(struct session *session, struct disk *disk, const char *name, uint16_t flags,
 		      struct error *error);
 /* Waits for a reply to some request that was sent through `client`. */
 int session_wait(struct session *session, struct error *error);

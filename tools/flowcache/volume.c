@@ -1,17 +1,23 @@
 /* The volume commands: each checks its arguments and asks the volume peer. */
+#include "tools/flowcache/volume.h"
+
 #include <stdlib.h>
 #include <string.h>
 
-#include "tools/flowcache/command.h"
 #include "tools/flowcache/output.h"
 #include "tools/flowcache/uri.h"
 #include "xtypes/units.h"
 
 static const struct field list_columns[] = {
-	{ "NAME", "name", FIELD_TEXT },	      { "KIND", "kind", FIELD_TEXT },
-	{ "SIZE", "size", FIELD_SIZE },	      { "READ-ONLY", "read_only", FIELD_TEXT },
-	{ "IN-USE", "in_use", FIELD_TEXT },   { "LOCATION", "location", FIELD_TEXT },
-	{ "PROBLEM", "problem", FIELD_TEXT }, { 0 },
+	{ "NAME", "name", FIELD_TEXT },
+	{ "KIND", "kind", FIELD_TEXT },
+	{ "SIZE", "size", FIELD_SIZE },
+	{ "READ-ONLY", "read_only", FIELD_TEXT },
+	{ "IN-USE", "in_use", FIELD_TEXT },
+	{ "PARENT", "parent", FIELD_TEXT },
+	{ "LOCATION", "location", FIELD_TEXT },
+	{ "PROBLEM", "problem", FIELD_TEXT },
+	{ 0 },
 };
 
 static const struct field info_fields[] = {
@@ -19,23 +25,50 @@ static const struct field info_fields[] = {
 	{ "kind", "kind", FIELD_TEXT },
 	{ "size", "size", FIELD_SIZE },
 	{ "bytes", "size", FIELD_COUNT },
+	{ "allocated", "allocated_bytes", FIELD_SIZE },
+	{ "own", "own_bytes", FIELD_SIZE },
 	{ "object size", "object_size", FIELD_SIZE },
 	{ "read-only", "read_only", FIELD_TEXT },
 	{ "in use", "in_use", FIELD_TEXT },
+	{ "parent", "parent", FIELD_TEXT },
+	{ "ancestry", "ancestry", FIELD_TEXT },
 	{ "location", "location", FIELD_TEXT },
 	{ "problem", "problem", FIELD_TEXT },
 	{ 0 },
 };
 
-static int check_name(const struct invocation *invocation, struct error *error)
+int volume_check_name(const char *name, struct error *error)
 {
 	struct flow_tag tag;
 
-	return flow_tag_init(&tag, invocation->operands[0], xseg_space_names[XSEG_BLOCKS], error);
+	return flow_tag_init(&tag, name, xseg_space_names[XSEG_BLOCKS], error);
 }
 
-/* Takes over the reference to `details`, which become part of the request. */
-static int ask(struct invocation *invocation, const char *command, const char *name,
+static int check_name(const struct invocation *invocation, struct error *error)
+{
+	return volume_check_name(invocation->operands[0], error);
+}
+
+int volume_add_object_size(const struct invocation *invocation, json_t *details,
+			   struct error *error)
+{
+	const char *const text = arguments_value(invocation->arguments, "object-size");
+	uint64_t size;
+
+	if (!text)
+		return 0;
+	if (parse_size(text, &size, error))
+		return error_code(error);
+	if (!is_power_of_two(size) || size < LAYOUT_OBJECT_LEAST || size > LAYOUT_OBJECT_MOST)
+		return error_set(error, -EINVAL,
+				 "the object size must be a power of two from %s to %s",
+				 format_size(LAYOUT_OBJECT_LEAST).text,
+				 format_size(LAYOUT_OBJECT_MOST).text);
+	json_object_set_new(details, "object_size", json_integer((json_int_t)size));
+	return 0;
+}
+
+int volume_ask(struct invocation *invocation, const char *command, const char *name,
 	       json_t *details, json_t **answer, struct error *error)
 {
 	json_object_update_new(details, json_pack("{ss ss}", "command", command, "name", name));
@@ -45,29 +78,41 @@ static int ask(struct invocation *invocation, const char *command, const char *n
 static int tell(struct invocation *invocation, const char *command, json_t *details,
 		struct error *error)
 {
-	return ask(invocation, command, invocation->operands[0], details, NULL, error);
+	return volume_ask(invocation, command, invocation->operands[0], details, NULL, error);
 }
 
 int run_volume_create(struct invocation *invocation, struct error *error)
 {
-	const char *const object_text = arguments_value(invocation->arguments, "object-size");
-	uint64_t size, object_size = 0;
+	uint64_t size;
 
-	if (check_name(invocation, error) || parse_size(invocation->operands[1], &size, error) ||
-	    (object_text && parse_size(object_text, &object_size, error)))
+	if (check_name(invocation, error) || parse_size(invocation->operands[1], &size, error))
 		return EXIT_USAGE;
-	if (object_text && (!is_power_of_two(object_size) || object_size < LAYOUT_OBJECT_LEAST ||
-			    object_size > LAYOUT_OBJECT_MOST)) {
-		(void)error_set(error, -EINVAL,
-				"the object size must be a power of two from %s to %s",
-				format_size(LAYOUT_OBJECT_LEAST).text,
-				format_size(LAYOUT_OBJECT_MOST).text);
+	json_t *const details = json_pack("{sI}", "size", (json_int_t)size);
+
+	if (volume_add_object_size(invocation, details, error)) {
+		json_decref(details);
 		return EXIT_USAGE;
 	}
-	return tell(invocation, "create",
-		    json_pack("{sI so*}", "size", (json_int_t)size, "object_size",
-			      object_text ? json_integer((json_int_t)object_size) : NULL),
-		    error);
+	return tell(invocation, "create", details, error);
+}
+
+int run_volume_snapshot(struct invocation *invocation, struct error *error)
+{
+	const char *const snapshot = invocation->operands[1];
+
+	if (check_name(invocation, error) || volume_check_name(snapshot, error))
+		return EXIT_USAGE;
+	return tell(invocation, "snapshot", json_pack("{ss}", "snapshot", snapshot), error);
+}
+
+int run_volume_clone(struct invocation *invocation, struct error *error)
+{
+	const char *const source = invocation->operands[0], *const name = invocation->operands[1];
+
+	if (volume_check_name(source, error) || volume_check_name(name, error))
+		return EXIT_USAGE;
+	return volume_ask(invocation, "clone", name, json_pack("{ss}", "source", source), NULL,
+			  error);
 }
 
 int run_volume_attach(struct invocation *invocation, struct error *error)
@@ -131,18 +176,51 @@ int run_volume_list(struct invocation *invocation, struct error *error)
 	return 0;
 }
 
+/* "web@monday, web (removed), golden" */
+static json_t *spell_ancestry(const json_t *ancestry)
+{
+	char *text = xstrdup("");
+	const json_t *ancestor;
+	size_t index;
+
+	json_array_foreach(ancestry, index, ancestor) {
+		char *const longer = xformat(
+			"%s%s%s%s", text, index ? ", " : "", text_in(ancestor, "name"),
+			json_is_true(json_object_get(ancestor, "exists")) ? "" : " (removed)");
+
+		free(text);
+		text = longer;
+	}
+	json_t *const string = json_string(text);
+
+	free(text);
+	return string;
+}
+
+static void print_info(json_t *info)
+{
+	const json_t *const ancestry = json_object_get(info, "ancestry");
+
+	if (json_array_size(ancestry))
+		json_object_set_new(info, "ancestry", spell_ancestry(ancestry));
+	else
+		json_object_del(info, "ancestry");
+	print_fields(info_fields, info);
+}
+
 int run_volume_info(struct invocation *invocation, struct error *error)
 {
 	json_t *info;
 
 	if (check_name(invocation, error))
 		return EXIT_USAGE;
-	if (ask(invocation, "info", invocation->operands[0], json_object(), &info, error))
+	if (volume_ask(invocation, "info", invocation->operands[0],
+		       json_pack("{sb}", "allocated", true), &info, error))
 		return error_code(error);
 	if (invocation->json)
 		print_json(info);
 	else
-		print_fields(info_fields, info);
+		print_info(info);
 	json_decref(info);
 	return 0;
 }
@@ -157,7 +235,7 @@ int run_volume_uri(struct invocation *invocation, struct error *error)
 		(void)error_set(error, -EINVAL, "the class 'maps' is for the volume's own records");
 		return EXIT_USAGE;
 	}
-	if (ask(invocation, "info", tag.names.resource, json_object(), NULL, error))
+	if (volume_ask(invocation, "info", tag.names.resource, json_object(), NULL, error))
 		return error_code(error);
 	char *const uri = uri_of_export(
 		invocation->operands[0],

@@ -178,7 +178,7 @@ static int warm_volume(struct warming *warming, const char *name, const char *mi
 	warming->warmed = 0;
 	warming->full = false;
 	if (apply_limits(warming, name, error) || apply_limits(warming, flow.text, error) ||
-	    session_open_disk(warming->session, &warming->disk, flow.text, error))
+	    session_open_disk(warming->session, &warming->disk, flow.text, 0, error))
 		return error_code(error);
 	for (uint64_t start = 0; start < layout->size && !status && !warming->full;
 	     start += (uint64_t)IN_FLIGHT_MOST * layout->object_size)
