@@ -2,6 +2,7 @@
 # make check            all tests; installs the packages that it lacks
 # make demo             a slow disk with and without a warm cache
 # make bench-flows      what flows cost, and how well they are kept apart
+# make bench-clones     what snapshots and clones cost
 # make lint             formatting and static analysis
 # make format           rewrites the C code in the project's format
 #
@@ -44,7 +45,8 @@ TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/c
 
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
 
-.PHONY: all libraries check check-unit check-e2e test-programs demo bench-flows format clean
+.PHONY: all libraries check check-unit check-e2e test-programs demo format clean
+.PHONY: bench-flows bench-clones
 .DELETE_ON_ERROR:
 .SECONDARY:
 .SECONDEXPANSION:
@@ -126,6 +128,11 @@ bench-flows:
 	@tools/packages build demo
 	@$(MAKE) --no-print-directory -j$(JOBS) all $(HITS)
 	@tools/benchmarks/flows $(COMMAND) $(HITS)
+
+bench-clones:
+	@tools/packages build test
+	@$(MAKE) --no-print-directory -j$(JOBS) all
+	@tools/benchmarks/clones $(COMMAND) $(ROUNDS)
 
 format:
 	@clang-format -i $(C_FILES)
