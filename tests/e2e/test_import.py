@@ -200,6 +200,7 @@ def test_an_import_outlasts_the_restart_of_each_peer(running, rig):
         process.stdin.flush()
     assert finish(running, process) == (0, "")
     same(read_all(running.open("v")), data * 4)
+    assert "no room" not in running.log()
 
 
 def test_an_import_ends_when_its_instance_does(running, rig):

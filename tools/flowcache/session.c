@@ -61,7 +61,7 @@ int session_open(struct session *session, struct error *error)
 	if (session_connect(session, error) ||
 	    client_open(&session->client, session->segment,
 			(unsigned)max_u64(SESSION_DEPTH, session->data_depth),
-			CONTROL_BUFFER_BYTES + session->data_bytes, error))
+			max_u64(CONTROL_BUFFER_BYTES, session->data_bytes), error))
 		return error_code(error);
 	session->client.give_up = give_up;
 	return 0;

@@ -14,7 +14,7 @@
 /* Zero it, and set `directory` as for instance_open(). */
 struct session {
 	const char *directory;
-	/* For a command that moves data, beyond what calls need. Set them before the first. */
+	/* For a command that moves data between its calls. Set them before the first. */
 	unsigned data_depth;
 	size_t data_bytes;
 	struct instance instance;

@@ -7,10 +7,11 @@
 
 /*
  * For the session's `data_depth` and `data_bytes`. A write past the cache waits for a sync of the
- * store, which all that are out share.
+ * store, which all that are out share. More would take the segment's room for a restart of
+ * `cached`.
  */
-#define TRANSFER_DEPTH 512
-#define TRANSFER_BYTES (8 * MIB)
+#define TRANSFER_DEPTH 256
+#define TRANSFER_BYTES (4 * MIB)
 
 /*
  * Shows its progress, and stops if interrupted. No write is out when it returns, unless the
