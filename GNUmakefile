@@ -40,7 +40,8 @@ LIBRARY := $(BUILD)/lib/libflowcache.so
 EXAMPLE := $(BUILD)/bin/flowcache-example
 
 # Each folder of tests/unit is one program. Each file of tests/clients is one, on libflowcache.
-UNIT_TESTS := $(patsubst tests/unit/%/,$(BUILD)/tests/unit-%,$(wildcard tests/unit/*/))
+UNIT_TESTS := $(patsubst tests/unit/%/,$(BUILD)/tests/unit-%,$(wildcard tests/unit/*/)) \
+	$(BUILD)/tests/unit-simulator
 TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/clients/*.c))
 
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
@@ -68,7 +69,7 @@ $(ARCHIVE): $(LAYERS)
 define link
 @mkdir -p $(@D)
 @echo "  LD  $@"
-@$(LINK) -o $@ $(filter %.o %.a,$^) $(1)
+@$(LINK) -o $@ $(filter %.o,$^) $(filter %.a,$^) $(1)
 endef
 
 $(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c tools/common/*.c) $(ARCHIVE)
@@ -99,6 +100,10 @@ $(TEST_CLIENTS): $(BUILD)/tests/%: $(BUILD)/obj/tests/clients/%.o $(LIBRARY)
 
 $(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/$$*/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS) $(shell $(PKG_CONFIG) --libs check))
+
+# The engine's tests tell their stories in the simulator's world.
+$(BUILD)/tests/unit-cached: $(call objects,$(addprefix tests/simulator/,world.c store.c audit.c))
+$(BUILD)/tests/unit-simulator: $(call objects,tests/simulator/*.c)
 
 test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS)
 

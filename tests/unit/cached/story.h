@@ -2,7 +2,7 @@
 #ifndef TESTS_UNIT_CACHED_STORY_H
 #define TESTS_UNIT_CACHED_STORY_H
 
-#include "tests/unit/cached/world.h"
+#include "tests/simulator/world.h"
 
 extern struct world *world;
 extern struct fake_store *store; /* the home store */

@@ -148,7 +148,7 @@ START_TEST(a_write_larger_than_its_flow_follows_the_full_policy)
 	ck_assert_int_eq(finish(start_write("a", 0, 0, XSEG_WINDOW, 'n')), fails ? -ENOSPC : 0);
 	ck_assert_uint_le(report_of("a").usage.used, 16 * KIB);
 	ck_assert_int_eq(finish(start_flush("a")), 0);
-	ck_assert(holds(world->durable[0].bytes, XSEG_WINDOW, fails ? 'o' : 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, XSEG_WINDOW, fails ? 'o' : 'n'));
 }
 END_TEST
 
@@ -166,7 +166,7 @@ START_TEST(a_stalled_store_that_fills_the_cache_delays_nobody_else)
 	ck_assert_int_eq(finish(start_write("a", 0, 0, 64 * KIB, 'n')), 0);
 	ck_assert_int_eq(finish(start_read("a", 0, 0, XSEG_WINDOW)), 0);
 	ck_assert_int_eq(finish(start_flush("a")), 0);
-	ck_assert(holds(world->durable[0].bytes, 64 * KIB, 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 64 * KIB, 'n'));
 }
 END_TEST
 
@@ -235,7 +235,7 @@ START_TEST(a_withdrawn_write_never_lands)
 	start_write("b", 0, 0, 4096, 'z');
 	world_pass(world, 60 * SECOND);
 	ck_assert_int_eq(finish(late), -ECANCELED);
-	ck_assert(holds(world->durable[0].bytes, 4096, 'z'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 4096, 'z'));
 }
 END_TEST
 

@@ -14,7 +14,7 @@ START_TEST(adjacent_buckets_are_sorted_and_merged)
 	ck_assert_int_eq(finish(start_flush("a")), 0);
 	ck_assert_uint_eq(store->writes, 1);
 	ck_assert_uint_eq(store->syncs, 1);
-	ck_assert(holds(world->durable[0].bytes, 128 * KIB, 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 128 * KIB, 'n'));
 }
 END_TEST
 
@@ -46,7 +46,7 @@ START_TEST(a_store_that_restarts_before_the_sync_is_written_again)
 	store_restart(world, 0);
 	world_pass(world, SECOND);
 	ck_assert_int_eq(finish(flush), 0);
-	ck_assert(holds(world->durable[0].bytes, 4096, 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 4096, 'n'));
 }
 END_TEST
 
@@ -58,7 +58,7 @@ START_TEST(a_flush_covers_its_resource_alone)
 	ck_assert_int_eq(finish(start_flush("a")), 0);
 	ck_assert_uint_eq(dirty("a:blocks") + dirty("a:backup"), 0);
 	ck_assert_uint_eq(dirty("b"), 4096);
-	ck_assert(world->durable[1].exists && !world->current[2].exists);
+	ck_assert(numbered(world, 1)->durable.exists && !numbered(world, 2)->current.exists);
 }
 END_TEST
 
@@ -74,7 +74,7 @@ START_TEST(later_writers_do_not_starve_a_flush)
 	}
 	world_run(world);
 	ck_assert(!flush->awaited && !flush->status);
-	ck_assert(holds(world->durable[0].bytes, 4096, 'x'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 4096, 'x'));
 	ck_assert_uint_eq(dirty("a"), 4096);
 }
 END_TEST
@@ -86,7 +86,7 @@ START_TEST(the_charge_moves_to_the_writer_but_the_duty_stays)
 	ck_assert_uint_eq(report_of("a").usage.used, 0);
 	ck_assert_uint_eq(dirty("b"), 4096);
 	ck_assert_int_eq(finish(start_flush("a")), 0);
-	ck_assert(holds(world->durable[0].bytes, 512, 'x'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 512, 'x'));
 }
 END_TEST
 
@@ -99,8 +99,8 @@ START_TEST(two_runs_in_one_bucket_are_not_written_at_once)
 	world_run(world);
 	ck_assert_uint_eq(world->pending_count, 1);
 	ck_assert_int_eq(finish(flush), 0);
-	ck_assert(holds(world->durable[0].bytes + 512, 1536, 'o'));
-	ck_assert(holds(world->durable[0].bytes + 2048, 512, 'y'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes + 512, 1536, 'o'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes + 2048, 512, 'y'));
 }
 END_TEST
 
@@ -108,7 +108,7 @@ START_TEST(an_object_keeps_its_size_to_the_byte)
 {
 	ck_assert_int_eq(finish(start_write("a", 1, 4000, 101, 'n')), 0);
 	ck_assert_int_eq(finish(start_flush("a")), 0);
-	ck_assert_uint_eq(world->durable[1].size, 4101);
+	ck_assert_uint_eq(numbered(world, 1)->durable.size, 4101);
 }
 END_TEST
 
@@ -123,7 +123,7 @@ START_TEST(a_full_store_fails_the_flush_and_is_written_later)
 	store->write_error = store->sync_error = 0;
 	world_pass(world, SECOND);
 	ck_assert_uint_eq(dirty("a"), 0);
-	ck_assert(holds(world->durable[0].bytes, 4096, 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 4096, 'n'));
 }
 END_TEST
 
@@ -133,7 +133,7 @@ START_TEST(no_data_outstays_its_age_under_steady_writes)
 	for (char turn = 1; turn <= 100; turn++) {
 		start_write("a", 1, 0, 4096, turn);
 		world_pass(world, 100 * MILLISECOND);
-		ck_assert_int_gt(world->durable[1].bytes[0], turn - 10);
+		ck_assert_int_gt(numbered(world, 1)->durable.bytes[0], turn - 10);
 	}
 	ck_assert_uint_le(store->writes, 13);
 }
@@ -148,7 +148,7 @@ START_TEST(scratch_reaches_the_store_only_once_it_is_not_scratch)
 	ck_assert_uint_eq(store->writes, 0);
 	world_set(world, "a", "write=through");
 	world_settle(world);
-	ck_assert(holds(world->durable[0].bytes, 4096, 'n'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 4096, 'n'));
 }
 END_TEST
 
@@ -167,7 +167,7 @@ START_TEST(abandoning_waits_for_writes_that_are_out)
 	ck_assert(drop->awaited);
 	world_pass(world, 60 * SECOND);
 	ck_assert_int_eq(finish(drop), 0);
-	ck_assert_uint_eq(world->durable[1].size, 4096);
+	ck_assert_uint_eq(numbered(world, 1)->durable.size, 4096);
 	ck_assert_uint_eq(report_of("a").usage.used, 4096);
 }
 END_TEST
@@ -178,7 +178,7 @@ START_TEST(what_is_owed_stays_owed_when_its_payer_turns_scratch)
 	start_write("b", 0, 512, 512, 'y');
 	world_set(world, "b", "write=only");
 	ck_assert_int_eq(finish(start_flush("a")), 0);
-	ck_assert(holds(world->durable[0].bytes, 512, 'x'));
+	ck_assert(holds(numbered(world, 0)->durable.bytes, 512, 'x'));
 }
 END_TEST
 
@@ -249,8 +249,8 @@ START_TEST(an_append_keeps_its_place_through_a_kill)
 	world_submit(world, first);
 	ck_assert(!finish(first) && !finish(second));
 	ck_assert(first->value == 100 && second->value == 200);
-	ck_assert(holds(world->durable[1].bytes + 100, 100, 'y') &&
-		  holds(world->durable[1].bytes + 200, 100, 'z'));
+	ck_assert(holds(numbered(world, 1)->durable.bytes + 100, 100, 'y') &&
+		  holds(numbered(world, 1)->durable.bytes + 200, 100, 'z'));
 }
 END_TEST
 

@@ -1,14 +1,53 @@
-#include "tests/unit/cached/world.h"
+#include "tests/simulator/world.h"
 
+#include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <urcu/urcu-memb.h>
 
 #include "peers/client/client.h"
+#include "xtypes/xhash.h"
 
 #define ADDRESS_SPACE (64 * MIB)
 #define BUFFER_BYTES MIB
+
+uint64_t world_below(struct world *world, uint64_t bound)
+{
+	return xrandom(&world->random) % bound;
+}
+
+void world_trace(const struct world *world, const char *format, ...)
+{
+	va_list arguments;
+
+	if (!world->tracing)
+		return;
+	va_start(arguments, format);
+	char text[512];
+
+	(void)vsnprintf(text, sizeof(text), format, arguments);
+	va_end(arguments);
+	(void)fprintf(stderr, "%8" PRIu64 " ms  %s\n", world->now / MILLISECOND, text);
+}
+
+void world_trace_request(const struct world *world, const char *event,
+			 const struct xseg_request *request, int status)
+{
+	static const char *const ops[XSEG_OP_COUNT] = {
+		[XSEG_READ] = "read",	  [XSEG_WRITE] = "write",     [XSEG_APPEND] = "append",
+		[XSEG_ZERO] = "zero",	  [XSEG_DISCARD] = "discard", [XSEG_PREFETCH] = "prefetch",
+		[XSEG_FLUSH] = "flush",	  [XSEG_DROP] = "drop",	      [XSEG_COPY] = "copy",
+		[XSEG_DELETE] = "delete", [XSEG_INFO] = "info",	      [XSEG_LIST] = "list",
+		[XSEG_RENAME] = "rename",
+	};
+
+	world_trace(world, "%s %s '%s' %" PRIu64 "+%u flags %#x bases %" PRIx64 ",%" PRIx64 ": %d",
+		    event, ops[request->op], request->name, request->offset, request->length,
+		    request->flags, request->lineage.bases[0], request->lineage.bases[1], status);
+}
 
 static uint64_t now(void *context)
 {
@@ -26,6 +65,7 @@ static void reply(void *context, struct request *part, int status, uint64_t valu
 	request->awaited &= ~bit;
 	request->status = request->status ? request->status : status;
 	request->value = value;
+	world_trace_request(seat->world, "reply", &part->job.request, status);
 }
 
 static void send(void *context, const struct xseg_request *request, char *data, void *transfer)
@@ -33,8 +73,9 @@ static void send(void *context, const struct xseg_request *request, char *data, 
 	struct world *const world = ((struct seat *)context)->world;
 
 	require(world->pending_count < ARRAY_SIZE(world->pending));
-	world->pending[world->pending_count] =
-		(struct pending){ .request = *request, .transfer = transfer };
+	world->pending[world->pending_count] = (struct pending){ .request = *request,
+								 .transfer = transfer,
+								 .arrived = ++world->ticks };
 	world->pending[world->pending_count++].data = data;
 }
 
@@ -73,6 +114,9 @@ struct world *world_create(uint64_t budget, unsigned shard_count)
 	world->rules = rules_create();
 	world->memory.resize = resize;
 	world->memory.context = world;
+	world->tracing = getenv("FLOWCACHE_TRACE");
+	world->leases = xzalloc(XSEG_LEASES * sizeof(*world->leases));
+	CDS_INIT_LIST_HEAD(&world->stored);
 	CDS_INIT_LIST_HEAD(&world->requests);
 	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++) {
 		world->memory.most[part] = ADDRESS_SPACE;
@@ -91,7 +135,8 @@ void world_kill(struct world *world)
 	if (world->cache)
 		cache_destroy(world->cache, false);
 	world->cache = NULL;
-	world->pending_count = 0;
+	world_trace(world, "the engine is killed");
+	store_fence(world);
 }
 
 static void free_request(struct client_request *request)
@@ -100,16 +145,38 @@ static void free_request(struct client_request *request)
 	free(request);
 }
 
+static void free_requests(struct world *world)
+{
+	struct client_request *request, *next;
+
+	cds_list_for_each_entry_safe(request, next, &world->requests, link)
+		free_request(request);
+	CDS_INIT_LIST_HEAD(&world->requests);
+}
+
+void world_lose_power(struct world *world)
+{
+	struct error error;
+
+	world_kill(world);
+	world_trace(world, "power is lost");
+	free_requests(world);
+	memset(world->leases, 0, XSEG_LEASES * sizeof(*world->leases));
+	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
+		resize(world, part, 0);
+	for (unsigned store = 0; store < ARRAY_SIZE(world->stores); store++)
+		store_restart(world, store);
+	assert_ok(world_start(world, "home", &error), &error);
+}
+
 void world_destroy(struct world *world)
 {
 	if (world->cache)
 		world_audit(world);
 	world_kill(world);
-	for (struct cds_list_head *link = world->requests.next, *next; link != &world->requests;
-	     link = next) {
-		next = link->next;
-		free_request(cds_list_entry(link, struct client_request, link));
-	}
+	free_requests(world);
+	stores_destroy(world);
+	free(world->leases);
 	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
 		munmap(world->memory.base[part], ADDRESS_SPACE);
 	for (unsigned i = 0; i < WORLD_SHARDS; i++)
@@ -127,6 +194,7 @@ int world_start(struct world *world, const char *store, struct error *error)
 				     .store = store,
 				     .store_timeout = WORLD_TIMEOUT,
 				     .rules = rules_copy(world->rules),
+				     .leases = world->leases,
 				     .world = &calls,
 				     .shard_count = world->shard_count };
 
@@ -160,6 +228,7 @@ void world_set(struct world *world, const char *flow, const char *settings)
 	struct selector selector;
 	struct error error;
 
+	world_trace(world, "set %s %s", flow, settings);
 	require(!selector_parse(&selector, flow, &error));
 	for (char *rest = text, *value; (value = strsep(&rest, " "));) {
 		const char *const key = strsep(&value, "=");
@@ -169,6 +238,35 @@ void world_set(struct world *world, const char *flow, const char *settings)
 	}
 	free(text);
 	world_configure(world);
+}
+
+static void name_numbered(struct xseg_request *request, unsigned object)
+{
+	request->store = object >= HOME_OBJECTS;
+	xseg_request_name(request, (char[]){ (char)('0' + object), '\0' });
+}
+
+struct fake_store *store_of(struct world *world, unsigned object)
+{
+	return &world->stores[object >= HOME_OBJECTS];
+}
+
+struct stored *numbered(struct world *world, unsigned object)
+{
+	struct xseg_request request = { 0 };
+
+	name_numbered(&request, object);
+	return store_get(world, &request);
+}
+
+void store_put(struct world *world, unsigned object, char byte)
+{
+	char *const bytes = memset(xzalloc(OBJECT_BYTES), byte, OBJECT_BYTES);
+	struct xseg_request request = { 0 };
+
+	name_numbered(&request, object);
+	store_load(world, &request, bytes, OBJECT_BYTES);
+	free(bytes);
 }
 
 struct client_request *world_request(struct world *world, const char *flow, enum xseg_op op,
@@ -185,11 +283,10 @@ struct client_request *world_request(struct world *world, const char *flow, enum
 						       .offset = offset,
 						       .major = tag.major,
 						       .minor = tag.minor,
-						       .store = object >= HOME_OBJECTS,
 						       .object_size = OBJECT_BYTES };
 	if (object >= 0) {
 		request->object = (unsigned)object;
-		xseg_request_name(&request->slot.request, (char[]){ (char)('0' + object), '\0' });
+		name_numbered(&request->slot.request, request->object);
 	}
 	if (xseg_op_has_buffer(op))
 		request->data = xzalloc(length);
@@ -200,10 +297,12 @@ struct client_request *world_request(struct world *world, const char *flow, enum
 struct client_request *world_submit(struct world *world, struct client_request *request)
 {
 	const struct xseg_request *const asked = &request->slot.request;
-	const unsigned shards = asked->name_length && asked->op != XSEG_DROP
-					? 1U << xseg_shard(asked, world->shard_count)
-					: (1U << world->shard_count) - 1;
+	const unsigned shards =
+		asked->name_length && asked->op != XSEG_DROP && asked->op != XSEG_LIST
+			? 1U << xseg_shard(asked, world->shard_count)
+			: (1U << world->shard_count) - 1;
 
+	world_trace_request(world, request->slot.names.resource, asked, 0);
 	request->awaited = shards;
 	for_each_bit(shard, shards) {
 		struct request *const part = &request->parts[shard];
@@ -249,7 +348,7 @@ void world_settle(struct world *world)
 
 	world_run(world);
 	for (unsigned i = 0; i < world->pending_count;) {
-		if (world->stores[world->pending[i].request.store].stalled) {
+		if (world->stores[world->pending[i].request.store != XSEG_HOME_STORE].stalled) {
 			i++;
 			continue;
 		}

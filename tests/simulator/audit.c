@@ -1,13 +1,16 @@
 /* Counts everything again from the tags, and compares. */
 #include "cached/direct.h"
 #include "cached/fill.h"
+#include "cached/origin.h"
 #include "cached/sharers.h"
+#include "cached/staging.h"
 #include "cached/writeback.h"
-#include "tests/unit/cached/world.h"
+#include "tests/simulator/world.h"
 
 struct tally {
 	uint64_t used, dirty, objects;
 	uint64_t shared, lent, sharers;
+	uint64_t directs, turns, queued, buffers, copies, copies_due; /* the rest are stagings' */
 };
 
 static void add(struct tally *sum, struct tally more)
@@ -18,6 +21,12 @@ static void add(struct tally *sum, struct tally more)
 	sum->shared += more.shared;
 	sum->lent += more.lent;
 	sum->sharers += more.sharers;
+	sum->directs += more.directs;
+	sum->turns += more.turns;
+	sum->queued += more.queued;
+	sum->buffers += more.buffers;
+	sum->copies += more.copies;
+	sum->copies_due += more.copies_due;
 }
 
 static void require_usage(const struct usage *usage, struct tally tally)
@@ -50,6 +59,10 @@ static uint32_t count_references(struct flow_object *flow_object)
 	const struct fill *fill;
 	uint32_t count = object->pass && object->pass->errand.flow_object == flow_object;
 
+	count += object->pass && object->pass->staging &&
+		 object->pass->staging->errand.flow_object == flow_object;
+	count += object->origin && object->origin->probe &&
+		 object->origin->probe->errand.flow_object == flow_object;
 	/* A size query starts with its errand. */
 	count += object->size_query &&
 		 ((const struct errand *)object->size_query)->flow_object == flow_object;
@@ -78,6 +91,53 @@ static void audit_sharing(struct flow_object *flow_object)
 	if (cds_list_empty(&object->recount_link))
 		require(flow_object->shared == object->used - flow_object->used &&
 			flow_object->lent == (object_is_shared(object) ? flow_object->used : 0));
+}
+
+/* Nothing is fetched or written under the name of an object that the store may lack. */
+static void audit_origin(struct flow_object *flow_object)
+{
+	struct object *const object = flow_object->object;
+	const struct pass *const pass = object->pass;
+	const struct direct *direct;
+
+	require(!pass || !pass->staging == (pass->state != PASS_STAGING));
+	if (pass && pass->state == PASS_HELD)
+		require(directs_hold_dirty(object) || (object->origin && object->origin->probe));
+	if (!object_leans(object)) {
+		require(!pass || (!pass->staging && !pass->staged) || pass->state == PASS_RESTING);
+		return;
+	}
+	require(!pass || pass->state < PASS_QUEUED || pass->state == PASS_TIDYING || pass->staged);
+	cds_list_for_each_entry(direct, &object->directs, link)
+		require(direct->end == OBJECT_BUCKETS && direct->over_dirty);
+	if (object->origin->standing == STANDING_BORROWED)
+		require(cds_list_empty(&object->fills));
+}
+
+static void tally_activity(struct flow_object *flow_object, struct tally *tally)
+{
+	struct object *const object = flow_object->object;
+	const struct staging *const staging = object->pass ? object->pass->staging : NULL;
+	const struct direct *direct;
+
+	cds_list_for_each_entry(direct, &object->directs, link)
+		tally->directs += direct->errand.flow_object == flow_object;
+	if (!staging || staging->errand.flow_object != flow_object)
+		return;
+	tally->turns = staging->has_turn;
+	tally->queued = staging->phase == STAGING_WAITING;
+	tally->copies = staging->phase == STAGING_COPYING;
+	tally->copies_due = staging->phase == STAGING_COPY_DUE;
+	tally->buffers = staging->buffer_buckets;
+}
+
+static uint64_t count_links(const struct cds_list_head *list)
+{
+	uint64_t count = 0;
+
+	for (const struct cds_list_head *link = list->next; link != list; link = link->next)
+		count++;
+	return count;
 }
 
 static void audit_flow_object(struct xcache_entry *entry, void *sum)
@@ -119,6 +179,8 @@ static void audit_flow_object(struct xcache_entry *entry, void *sum)
 		(own.used || keeps_place || flow_object->references || flow_object->open_mark ||
 		 flow_object->covered_mark));
 	audit_sharing(flow_object);
+	audit_origin(flow_object);
+	tally_activity(flow_object, &own);
 	own.objects = own.used > 0;
 	own.shared = flow_object->shared;
 	own.lent = flow_object->lent;
@@ -141,6 +203,9 @@ static struct tally audit_part(struct flow_part *part, uint64_t *scheduled)
 	require(clean == part->outpost->clean && tally.dirty == part->outpost->dirty);
 	require(tally.shared == part->outpost->counters[FLOW_SHARED] &&
 		tally.lent == part->outpost->counters[FLOW_LENT] && tally.sharers == part->sharers);
+	require(tally.directs == count_links(&part->directs) && tally.turns == part->stagings);
+	require(tally.queued == count_links(&part->staging_queue) &&
+		(!tally.queued || tally.turns));
 	cds_list_for_each_entry(mark, &part->due, link)
 		*scheduled += mark->scheduled;
 	return tally;
@@ -212,16 +277,26 @@ static void audit_shard(const struct shard *shard)
 void world_audit(const struct world *world)
 {
 	struct audit audit = { .cache = world->cache };
-	uint64_t used = 0;
+	struct tally all = { 0 }, shards = { 0 };
 
 	urcu_memb_read_lock();
 	xindex_walk(&world->cache->flows, audit_major, &audit);
 	urcu_memb_read_unlock();
 	for (unsigned space = 0; space < XSEG_SPACE_COUNT; space++) {
 		require_usage(&world->cache->spaces[space].usage, audit.spaces[space]);
-		used += audit.spaces[space].used;
+		add(&all, audit.spaces[space]);
 	}
-	require(used == world->cache->pool.used);
-	for (unsigned i = 0; i < world->cache->shard_count; i++)
-		audit_shard(world->cache->shards[i]);
+	require(all.used == world->cache->pool.used);
+	for (unsigned i = 0; i < world->cache->shard_count; i++) {
+		const struct shard *const shard = world->cache->shards[i];
+
+		audit_shard(shard);
+		shards.buffers += shard->staging_bytes / BUCKET_BYTES;
+		shards.copies += shard->copies;
+		shards.copies_due += count_links(&shard->copy_queue);
+		require(shard->copies ||
+			cds_list_empty((struct cds_list_head *)&shard->copy_queue));
+	}
+	require(shards.buffers == all.buffers && shards.copies == all.copies &&
+		shards.copies_due == all.copies_due);
 }

@@ -1,44 +1,21 @@
 /*
  * A world for the real engine: memory that survives a kill, a clock that moves only when told to,
- * and a store with a volatile cache whose requests complete only when told to.
+ * and stores (store.h) whose requests complete only when told to. Nothing in it depends on chance
+ * but through its seed. FLOWCACHE_TRACE=1 prints what happens.
  */
-#ifndef TESTS_UNIT_CACHED_WORLD_H
-#define TESTS_UNIT_CACHED_WORLD_H
+#ifndef TESTS_SIMULATOR_WORLD_H
+#define TESTS_SIMULATOR_WORLD_H
 
 #include "cached/cache.h"
 #include "cached/report.h"
+#include "tests/simulator/store.h"
 #include "tests/unit/unit.h"
 
-/* Objects are named by their number. Those from HOME_OBJECTS on are in a second store. */
+/* Plain objects are named by their number. Those from HOME_OBJECTS on are in a second store. */
 #define WORLD_OBJECTS 6
 #define HOME_OBJECTS 4
-#define OBJECT_BYTES (2 * XSEG_WINDOW + 32 * KIB)
 #define WORLD_SHARDS 4
 #define WORLD_TIMEOUT (60 * SECOND)
-
-struct copy {
-	char bytes[OBJECT_BYTES];
-	uint64_t size;
-	bool exists;
-};
-
-struct fake_store {
-	uint64_t incarnation;
-	int read_error, write_error, sync_error; /* given to every such request while set */
-	bool stalled;				 /* world_settle() leaves its requests alone */
-	unsigned reads, writes, syncs;
-	uint64_t bytes_read, bytes_written;
-};
-
-/* A request to a store. It takes effect at one moment and is answered at a later one. */
-struct pending {
-	struct xseg_request request;
-	char *data;
-	void *transfer;
-	bool performed;
-	int status;
-	uint64_t value;
-};
 
 struct client_request {
 	struct xseg_slot slot;
@@ -55,6 +32,9 @@ struct world {
 	struct rules *rules;
 	struct pool_memory memory;
 	uint64_t now, budget, memory_most;
+	uint64_t random;
+	bool tracing;
+	struct xseg_lease *leases;
 	unsigned shard_count;
 	struct seat {
 		struct world *world;
@@ -63,7 +43,11 @@ struct world {
 	} seats[WORLD_SHARDS];
 
 	struct fake_store stores[2];
-	struct copy current[WORLD_OBJECTS], durable[WORLD_OBJECTS];
+	struct cds_list_head stored;
+	uint64_t ticks; /* put the stores' arrivals and answers in order */
+	/* If set, sees each change that the engine makes to a store, just before its effect. */
+	void (*vet)(void *context, const struct xseg_request *change);
+	void *vet_context;
 	struct pending pending[WORLD_SHARDS * SHARD_TRANSFERS];
 	unsigned pending_count;
 	struct cds_list_head requests;
@@ -76,6 +60,14 @@ void world_destroy(struct world *world);
 void world_kill(struct world *world);
 /* Starts it on what the memory holds, and submits the unanswered requests again. */
 int world_start(struct world *world, const char *store, struct error *error);
+/* All memory is lost, with the leases and the requests. The engine starts again, empty. */
+void world_lose_power(struct world *world);
+
+uint64_t world_below(struct world *world, uint64_t bound);
+__attribute__((format(printf, 2, 3))) void world_trace(const struct world *world,
+						       const char *format, ...);
+void world_trace_request(const struct world *world, const char *event,
+			 const struct xseg_request *request, int status);
 
 /* "limit=64K write=through" */
 void world_set(struct world *world, const char *flow, const char *settings);
@@ -95,13 +87,10 @@ void world_settle(struct world *world);
 /* Settles again and again while this much time passes. */
 void world_pass(struct world *world, uint64_t time);
 
-/* In store.c. */
+/* For plain objects. */
 struct fake_store *store_of(struct world *world, unsigned object);
+struct stored *numbered(struct world *world, unsigned object);
 void store_put(struct world *world, unsigned object, char byte);
-void store_perform(struct world *world, unsigned index);
-void store_answer(struct world *world, unsigned index);
-/* It forgets what was not synced. */
-void store_restart(struct world *world, unsigned store);
 
 /* In audit.c: every counter, list and reference count agrees with the tags. */
 void world_audit(const struct world *world);

@@ -1,0 +1,180 @@
+#include "tests/simulator/chaos.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "cached/shard.h"
+#include "xtypes/xhash.h"
+
+void chaos_add_seeds(TCase *tests, const TTest *test, int last)
+{
+	char *seeds = getenv("FLOWCACHE_SEEDS");
+	const int first = seeds ? (int)strtol(seeds, &seeds, 10) : 1;
+
+	if (seeds)
+		last = *seeds ? (int)strtol(seeds + 1, NULL, 10) : first;
+	tcase_add_loop_test(tests, test, first, last + 1);
+}
+
+void chaos_begin(struct chaos *chaos, int seed, const char *selectors)
+{
+	static const uint64_t budgets[] = { 200 * KIB, 600 * KIB, 2 * MIB, 8000 * KIB };
+	uint64_t random = xhash_integer((uint64_t)seed);
+	const uint64_t budget = budgets[xrandom(&random) % ARRAY_SIZE(budgets)];
+	struct world *const world =
+		world_create(budget, 1 + (unsigned)(xrandom(&random) % WORLD_SHARDS));
+
+	world->random = random;
+	for (unsigned i = 0; i < ARRAY_SIZE(world->stores); i++)
+		world->stores[i].erratic = true;
+	*chaos = (struct chaos){ .world = world, .faults = seed % 3, .selectors = selectors };
+}
+
+static const char *pick_word(struct world *world, const char *words, char *out, size_t size)
+{
+	unsigned count = 1;
+
+	for (const char *at = words; *at; at++)
+		count += *at == ' ';
+	for (uint64_t skip = world_below(world, count); skip; skip--)
+		words = strchr(words, ' ') + 1;
+	format_into(out, size, "%.*s", (int)strcspn(words, " "), words);
+	return out;
+}
+
+static void change_policy(const struct chaos *chaos)
+{
+	static const char *const settings[] = {
+		"write=back write=back write=through write=around",
+		"read=fill read=fill read=nofill",
+		"limit=none limit=none limit=0 limit=8K limit=64K limit=400K",
+		"objects=none objects=1 objects=2",
+		"reserve=0 reserve=8K weight=1 weight=100 weight=10000",
+		"dirty-threshold=0 dirty-threshold=25% dirty-threshold=100%",
+		"dirty-limit=4K dirty-limit=75% dirty-limit=100%",
+		"dirty-age=0 dirty-age=50ms dirty-age=1h",
+		"full=wait full=wait full=bypass full=fail",
+		"eviction=auto eviction=lru eviction=fifo eviction=slru:1:2:3",
+		"readahead=auto readahead=0 readahead=128K",
+		"bypass-larger=none bypass-larger=16K bypass-sequential=none bypass-sequential=64K",
+		"ttl=none ttl=none ttl=30ms",
+		"iops=none iops=none iops=500 bandwidth=none bandwidth=none bandwidth=20M",
+	};
+	struct world *const world = chaos->world;
+	char flow[16], setting[40];
+
+	pick_word(world, chaos->selectors, flow, sizeof(flow));
+	pick_word(world, settings[world_below(world, ARRAY_SIZE(settings))], setting,
+		  sizeof(setting));
+	if (chaos->scratch && !world_below(world, 5))
+		world_set(world, chaos->scratch,
+			  world_below(world, 3) ? "write=only" : "write=back");
+	else
+		world_set(world, flow, setting);
+}
+
+static void disturb_store(struct world *world)
+{
+	const unsigned number = (unsigned)world_below(world, 2);
+	struct fake_store *const store = &world->stores[number];
+	const int outage = world_below(world, 8) ? 0 : -ENOTCONN;
+
+	store->read_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, -EIO);
+	store->write_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, 0, -EIO, -ENOSPC);
+	store->sync_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, -EIO);
+	if (!world_below(world, 3))
+		store_restart(world, number);
+}
+
+static void kill_and_recover(struct world *world)
+{
+	struct error error;
+
+	world_kill(world);
+	world->shard_count = 1 + (unsigned)world_below(world, WORLD_SHARDS);
+	assert_ok(world_start(world, "home", &error), &error);
+}
+
+static void break_something(struct world *world)
+{
+	const uint64_t dice = world_below(world, 20);
+	const unsigned shard = (unsigned)world_below(world, world->shard_count);
+
+	if (dice > 1) {
+		disturb_store(world);
+	} else if (dice) {
+		world->now += WORLD_TIMEOUT;
+	} else {
+		shard_cancel(cache_shard(world->cache, shard), 1, -ECANCELED);
+		world->seats[shard].next_run = 0;
+	}
+}
+
+void chaos_step(const struct chaos *chaos)
+{
+	struct world *const world = chaos->world;
+	const uint64_t dice = world_below(world, 1000);
+
+	if (dice < 100 && world->pending_count) {
+		store_perform(world, (unsigned)world_below(world, world->pending_count));
+	} else if (dice < 750 && world->pending_count) {
+		store_answer(world, (unsigned)world_below(world, world->pending_count));
+	} else if (dice < 940) {
+		world->now += world_below(world, 5 * MILLISECOND);
+	} else if (dice < 970) {
+		change_policy(chaos);
+	} else if (dice < 976) {
+		world->budget = (uint64_t)PICK(world, 150, 300, 1000, 8000) * KIB;
+		world_configure(world);
+	} else if (dice < 980) {
+		kill_and_recover(world);
+	} else if (chaos->faults) {
+		break_something(world);
+	}
+}
+
+void chaos_calm(const struct chaos *chaos)
+{
+	struct world *const world = chaos->world;
+
+	for (unsigned i = 0; i < ARRAY_SIZE(world->stores); i++)
+		world->stores[i].read_error = world->stores[i].write_error =
+			world->stores[i].sync_error = 0;
+	world_pass(world, 5 * SECOND);
+}
+
+void chaos_end(const struct chaos *chaos)
+{
+	struct world *const world = chaos->world;
+
+	require(!world->pending_count && !cache_count_flows(world->cache));
+	require(!world->cache->pool.used && !world->cache->pool.heap_bytes);
+	require(world->cache->pool.owners.count == 1);
+	world_destroy(world);
+}
+
+void chaos_range(struct world *world, uint64_t size, uint64_t *first, uint64_t *end)
+{
+	const uint64_t unit = (uint64_t)PICK(world, 1, 512, 512, 4096, 4096);
+	const uint64_t longest = (uint64_t)PICK(world, 600, 4096, 4096, 20000, 300000);
+
+	/* Half of them go to a few buckets, where they meet. */
+	*first = round_down(world_below(world, world_below(world, 2) ? size : 24 * KIB), unit);
+	*end = min_u64(*first + round_up(world_below(world, longest) + 1, unit), size);
+}
+
+void chaos_decorate(struct world *world, struct xseg_request *request)
+{
+	request->flags = (uint16_t)PICK(world, 0, 0, 0, 0, 0, 0, XSEG_FUA, XSEG_NO_FILL);
+	request->run_kib = (uint32_t)PICK(world, 0, 0, 0, 16, 512);
+	request->expiry_ms = world_below(world, 40) ? 0 : 10;
+}
+
+void chaos_noise(struct world *world, char *bytes, size_t length)
+{
+	for (size_t at = 0; at < length; at += sizeof(uint64_t)) {
+		const uint64_t word = xrandom(&world->random);
+
+		memcpy(bytes + at, &word, min_u64(sizeof(word), length - at));
+	}
+}
