@@ -241,9 +241,6 @@ void origin_note_request(const struct request *request)
 	if (!asked->lineage.bases[0] && asked->lineage.lease && !object->pass &&
 	    cds_list_empty(&object->directs))
 		origin_stand_alone(object, false);
-	else if (xseg_op_changes(asked->op) && !(asked->flags & XSEG_WHOLE) &&
-		 object->origin->standing == STANDING_UNKNOWN)
-		origin_probe(request->flow_object); /* so that the next read need not wait for it */
 }
 
 void origin_address(const struct object *object, struct xseg_request *base)
@@ -277,10 +274,16 @@ static bool follows_base(const struct origin *origin, uint32_t number)
 
 uint32_t origin_peek(const struct object *object, uint32_t number)
 {
+	/* Nothing keeps the base of an object that stands alone from being deleted. */
+	bool collectable = false;
+
 	for (unsigned depth = 0; depth < PEEK_DEPTH && follows_base(object->origin, number);
 	     depth++) {
+		if (collectable && object_leans(object))
+			break;
+		collectable |= !object_leans(object);
 		object = origin_find_base(object);
-		/* A base that nobody names is deleted from the store, and fetched as a hole. */
+		/* Then it is fetched as a hole, or taken to lean on its own base. */
 		if (!object || !cds_list_empty((struct cds_list_head *)&object->directs) ||
 		    number >= object->first_hole)
 			break;
@@ -298,9 +301,12 @@ static void list_object(struct xcache_entry *entry, void *argument)
 	const struct xseg_job *const job = argument;
 	struct object *const object = flow_object_of(entry)->object;
 	const bool changed = object->dirty || object->pass || !cds_list_empty(&object->directs);
+	/* One that is unknown and has no changes will be whatever the store says. */
+	const bool unsettled =
+		object_leans(object) && (changed || object->origin->standing == STANDING_BORROWED);
 	uint64_t index;
 
-	if ((!object_leans(object) && !(changed && (job->request.flags & XSEG_WHOLE))) ||
+	if ((!unsettled && !(changed && (job->request.flags & XSEG_WHOLE))) ||
 	    object->store != XSEG_HOME_STORE ||
 	    strncmp(object->name, job->request.name, XSEG_PREFIX_LENGTH) != 0 ||
 	    !xseg_block_index(object->name, &index))

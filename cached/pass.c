@@ -9,6 +9,7 @@
  *            copied out, so writers never wait for a pass.
  *   syncing  with other passes. Only then do the buckets that have not changed since become clean.
  *   renaming a staged object takes its real name between that sync and another
+ *   tidying  a staging object that the store had no room for is deleted, to give that back
  *
  * If a write or the sync fails, or the store has restarted in between, every bucket stays dirty
  * and the pass rests before it starts again, for ever. Those waiting for it hear at once that the
@@ -44,7 +45,7 @@ static void queue_or_hold(struct pass *pass)
 
 	cds_list_del_init(&pass->resting_link);
 	pass->state = PASS_HELD;
-	pass->witness.seen = pass->staged = pass->renamed = false;
+	pass->witness.seen = pass->staged = pass->renamed = pass->littered = false;
 	if (directs_hold_dirty(object))
 		return;
 	if (!object_leans(object)) {
@@ -52,6 +53,7 @@ static void queue_or_hold(struct pass *pass)
 		errand_queue(&pass->errand);
 	} else if (object->origin->standing == STANDING_BORROWED) {
 		pass->state = PASS_STAGING;
+		pass->littered = true;
 		staging_start(pass);
 	} else {
 		origin_probe(pass->errand.flow_object);
@@ -286,11 +288,23 @@ static void end(struct pass *pass)
 	writeback_tend(part);
 }
 
+static void tidy_and_end(struct pass *pass)
+{
+	if (pass->status != -ENOSPC || !pass->littered) {
+		end(pass);
+		return;
+	}
+	pass->littered = false;
+	pass->state = PASS_TIDYING;
+	errand_cancel(&pass->errand);
+	errand_queue(&pass->errand);
+}
+
 static void fail_unbegun(struct pass *pass, int status)
 {
 	begin(pass);
 	pass->status = status;
-	end(pass);
+	tidy_and_end(pass);
 }
 
 void pass_fail(struct object *object, int status)
@@ -318,7 +332,7 @@ static void after_writes(struct pass *pass)
 	if (pass->out || (pass->next_page != NO_PAGE && !pass->status))
 		return;
 	if (pass->status || !pass->witness.seen) {
-		end(pass);
+		tidy_and_end(pass);
 		return;
 	}
 	errand_cancel(&pass->errand);
@@ -380,6 +394,8 @@ static size_t wants(struct errand *errand)
 	/* Part of an object must not pass for the whole. */
 	if (pass->staged && !pass->status && !pass_has_purpose(pass))
 		pass->status = -ECANCELED;
+	if (pass->state == PASS_TIDYING && pass_has_purpose(pass))
+		return 0;
 	if (pass->state == PASS_RENAMING && !pass->status)
 		return object_of(pass)->name_length + sizeof(XSEG_STAGING_SUFFIX);
 	if (pass->next_page != NO_PAGE && !pass->status)
@@ -428,9 +444,14 @@ static bool issue(struct errand *errand, struct transfer *transfer)
 	struct pass *const pass = pass_of(errand);
 
 	pass->out++;
-	if (pass->state != PASS_RENAMING)
+	if (pass->state == PASS_WRITING)
 		return issue_write(pass, transfer);
-	issue_rename(pass, transfer);
+	if (pass->state == PASS_RENAMING) {
+		issue_rename(pass, transfer);
+	} else {
+		transfer->request.op = XSEG_DELETE;
+		staging_name(&transfer->request);
+	}
 	return false;
 }
 
@@ -459,7 +480,7 @@ static void synced(struct sync_wait *wait, int status, uint64_t incarnation)
 
 	pass->status = witness_check(&pass->witness, status, incarnation);
 	if (pass->status || !pass->staged || pass->renamed) {
-		end(pass);
+		tidy_and_end(pass);
 		return;
 	}
 	pass->state = PASS_RENAMING;

@@ -43,6 +43,7 @@ struct shard *shard_create(struct cache *cache, unsigned number, const struct ca
 	CDS_INIT_LIST_HEAD(&shard->recount);
 	CDS_INIT_LIST_HEAD(&shard->resting);
 	CDS_INIT_LIST_HEAD(&shard->waiting);
+	CDS_INIT_LIST_HEAD(&shard->copy_queue);
 	xwaitq_init(&shard->flushes);
 	channels_init(&shard->channels, setup->shards[number].buffers,
 		      setup->shards[number].buffer_bytes);

@@ -84,6 +84,8 @@ struct shard {
 	/* Times that a new object's fate was left unknown, and how many a sync has settled. */
 	uint64_t doubts, doubts_synced;
 	uint64_t staging_bytes;
+	unsigned copies;		 /* that a store is making for stagings */
+	struct cds_list_head copy_queue; /* stagings that wait to be among them */
 	struct channels channels;
 	struct shortcuts shortcuts;
 	struct ranking rankings[ANY_SPACE + 1];

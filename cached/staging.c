@@ -6,7 +6,7 @@
  *
  * An object that is dirty all over is only emptied. After a failure the pass starts again from
  * here. A flow has a few copies under way in each shard, so a stalled base holds up no other
- * flow's.
+ * flow's. The store's own copies are few in all, since each may keep it busy for long.
  */
 #include "cached/staging.h"
 
@@ -17,7 +17,12 @@
 
 enum {
 	STAGINGS_PER_PART = 4,
-	/* Buffers of a whole window take this part of the budget. Beyond it they are small. */
+	/* Shared out among the shards. */
+	STORE_COPIES = 16,
+	/*
+	 * Buffers of a whole window take this part of the budget. Small ones take as much again,
+	 * and the rest are one bucket each.
+	 */
 	BUDGET_DIVISOR = 32,
 	SMALL_BUFFER_BUCKETS = 8,
 };
@@ -67,13 +72,55 @@ static bool store_can_copy(const struct object *object)
 	       (!base || (!base->dirty && cds_list_empty(&base->directs)));
 }
 
+static void start_copies(struct shard *shard)
+{
+	while (shard->copies < div_round_up(STORE_COPIES, shard->cache->shard_count) &&
+	       !cds_list_empty(&shard->copy_queue)) {
+		struct staging *const staging =
+			cds_list_entry(shard->copy_queue.next, struct staging, link);
+
+		cds_list_del(&staging->link);
+		shard->copies++;
+		staging->phase = STAGING_COPYING;
+		errand_queue(&staging->errand);
+	}
+}
+
+static void leave_phase(struct staging *staging, enum staging_phase next)
+{
+	struct shard *const shard = object_of(staging)->shard;
+	const bool copied = staging->phase == STAGING_COPYING;
+
+	staging->phase = next;
+	if (copied) {
+		shard->copies--;
+		start_copies(shard);
+	}
+}
+
 static void take_turn(struct staging *staging)
 {
-	staging->errand.flow_object->part->stagings++;
+	struct flow_part *const part = staging->errand.flow_object->part;
+
+	part->stagings++;
 	staging->has_turn = true;
 	staging->streams = !store_can_copy(object_of(staging));
-	staging->phase = staging->streams ? STAGING_EMPTYING : STAGING_COPYING;
-	errand_queue(&staging->errand);
+	staging->phase = staging->streams ? STAGING_EMPTYING : STAGING_COPY_DUE;
+	if (staging->streams) {
+		errand_queue(&staging->errand);
+	} else {
+		cds_list_add_tail(&staging->link, &part->shard->copy_queue);
+		start_copies(part->shard);
+	}
+}
+
+void staging_hasten(struct pass *pass)
+{
+	struct staging *const staging = pass->staging;
+
+	pass->awaited = true;
+	if (staging && staging->phase == STAGING_WAITING)
+		cds_list_move(&staging->link, &staging->errand.flow_object->part->staging_queue);
 }
 
 void staging_start(struct pass *pass)
@@ -90,6 +137,8 @@ void staging_start(struct pass *pass)
 		take_turn(staging);
 	} else {
 		cds_list_add_tail(&staging->link, &flow_object->part->staging_queue);
+		if (pass->awaited)
+			staging_hasten(pass);
 	}
 }
 
@@ -105,7 +154,7 @@ static void end_if_idle(struct staging *staging)
 	struct pass *const pass = staging->pass;
 	const int status = staging->status;
 
-	staging->phase = STAGING_ENDING;
+	leave_phase(staging, STAGING_ENDING);
 	errand_cancel(&staging->errand);
 	if (pass->out || staging->reading)
 		return;
@@ -145,9 +194,12 @@ static void take_buffer(struct staging *staging)
 	struct shard *const shard = object_of(staging)->shard;
 	const uint64_t allowance = shard->pool->budget / BUDGET_DIVISOR / shard->cache->shard_count;
 
-	staging->buffer_buckets = shard->staging_bytes + XSEG_WINDOW <= allowance
-					  ? WINDOW_BUCKETS
-					  : SMALL_BUFFER_BUCKETS;
+	if (shard->staging_bytes + XSEG_WINDOW <= allowance)
+		staging->buffer_buckets = WINDOW_BUCKETS;
+	else if (shard->staging_bytes < max_u64(2 * allowance, XSEG_WINDOW))
+		staging->buffer_buckets = SMALL_BUFFER_BUCKETS;
+	else
+		staging->buffer_buckets = 1;
 	staging->buffer = xrealloc(NULL, staging->buffer_buckets, BUCKET_BYTES);
 	charge_buffer(shard, staging->buffer_buckets);
 }
@@ -246,7 +298,7 @@ static void done(struct errand *errand, const struct transfer *transfer, int sta
 	if (staging->phase == STAGING_COPYING && status == -ENOENT) {
 		/* The base is empty, or reads as its own base does. */
 		staging->streams = object_of(staging)->origin->lineage.bases[1];
-		staging->phase = STAGING_EMPTYING;
+		leave_phase(staging, STAGING_EMPTYING);
 		errand_queue(errand);
 		return;
 	}

@@ -175,6 +175,9 @@ static bool write_span(struct request *request, struct span span)
 			 request->job.data ? request->job.data + request->done : NULL,
 			 flow_part_is_scratch(request->flow_object->part)))
 		writeback_note(payer);
+	/* So that the next read need not wait for it. */
+	if (object_leans(object) && object->origin->standing == STANDING_UNKNOWN)
+		origin_probe(request->flow_object);
 	request->buffered = true;
 	return true;
 }

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "cached/origin.h"
+#include "cached/staging.h"
 
 /* Write-back counts as urgent for this long after someone was last seen waiting for it. */
 #define URGENT_FOR SECOND
@@ -185,7 +186,7 @@ static void wait_for_pass(struct request *request)
 {
 	struct object *const object = request->flow_object->object;
 
-	object->pass->awaited = true;
+	staging_hasten(object->pass);
 	make_urgent(object->pass->errand.flow_object->part);
 	request_wait(request, WAIT_DURABLE, &object->waiters);
 }

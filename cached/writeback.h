@@ -27,7 +27,8 @@ enum pass_state {
 	PASS_QUEUED,
 	PASS_WRITING,
 	PASS_SYNCING,
-	PASS_RENAMING
+	PASS_RENAMING,
+	PASS_TIDYING
 };
 
 struct pass {
@@ -42,6 +43,7 @@ struct pass {
 	struct staging *staging;
 	bool staged;   /* it writes under the staging name */
 	bool renamed;  /* or has tried to */
+	bool littered; /* the store may have something under the staging name */
 	bool repeated; /* the last try failed */
 	bool awaited;  /* a request waits for this object in particular */
 	struct witness witness;
