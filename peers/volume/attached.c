@@ -72,7 +72,7 @@ static int check_unshared(struct command *command, const struct attachment *atta
 			 attachment->location, rival.attachment.name);
 }
 
-static int measure(struct command *command, struct attachment *attachment)
+int attached_measure(struct command *command, struct attachment *attachment)
 {
 	char text[sizeof(command->error.text)] = "";
 	struct errand open = {
@@ -128,7 +128,7 @@ int attached_attach(struct command *command)
 	atomic_store(command->memo, attachment->id);
 	/* Opening takes a while, in which the image may have been attached under another name. */
 	if (attachment_save(instance, attachment, &command->error) ||
-	    measure(command, attachment) || check_unshared(command, attachment) ||
+	    attached_measure(command, attachment) || check_unshared(command, attachment) ||
 	    attachment_save(instance, attachment, &command->error)) {
 		undo_attach(command, attachment->id);
 		return error_code(&command->error);

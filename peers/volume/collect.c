@@ -45,15 +45,6 @@ static bool has_user(const struct family *family, uint64_t manifest, bool read_o
 	return false;
 }
 
-static bool is_written_to(const struct family *family, uint64_t layer)
-{
-	for (size_t i = 0; i < family->member_count; i++)
-		if (family->members[i].map.layout.layer == layer ||
-		    family->members[i].map.sealing == layer)
-			return true;
-	return false;
-}
-
 static bool all_kept_whole(const struct family *family)
 {
 	for (size_t i = 0; i < family->manifests.count; i++)
@@ -179,7 +170,7 @@ static int search_family(struct command *command, struct garbage *garbage)
 	if (!status)
 		status = make_claims(command, &search);
 	for (size_t i = 0; i < suspects.count && !status; i++)
-		if (!is_written_to(family, suspects.items[i]))
+		if (!family_writes_to(family, suspects.items[i]))
 			status = search_layer(command, &search, suspects.items[i]);
 	for (size_t i = 0; i < family->manifests.count; i++)
 		manifest_destroy(&search.manifests[i]);
@@ -218,7 +209,7 @@ void garbage_destroy(struct garbage *garbage)
 	garbage->more_to_come = false;
 }
 
-static void warn_members(const struct command *command, const struct family *family)
+void collect_warn(const struct command *command, const struct family *family)
 {
 	for (size_t i = 0; i < family->member_count; i++)
 		if (!is_read_only(&family->members[i]))
@@ -233,7 +224,7 @@ static int find_and_delete(struct command *command, void *argument)
 	if (collect_find(command, family->id, garbage))
 		return error_code(&command->error);
 	if (garbage->objects.count) {
-		warn_members(command, family);
+		collect_warn(command, family);
 		if (stored_delete(command, XSEG_BLOCKS, &garbage->objects))
 			return error_code(&command->error);
 	}
@@ -251,7 +242,7 @@ int collect(struct command *command, uint64_t family, bool *more_to_come)
 	if (more_to_come)
 		*more_to_come = garbage.more_to_come;
 	else if (garbage.more_to_come)
-		warn_members(command, &garbage.family);
+		collect_warn(command, &garbage.family);
 	garbage_destroy(&garbage);
 	return status;
 }

@@ -22,6 +22,7 @@
 struct command {
 	const struct peer_host *host;
 	struct images *images;
+	struct reports *reports;
 	struct caller caller;
 	/* NAME:blocks. A command that concerns two volumes turns from one to the other. */
 	struct flow_tag tag;

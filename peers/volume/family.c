@@ -27,6 +27,11 @@ static struct xseg_request address(uint64_t family, const char *kind, const char
 	return request;
 }
 
+struct xseg_request family_mark(uint64_t family, const char *volume)
+{
+	return address(family, MARK_PREFIX, volume);
+}
+
 struct xseg_request family_manifest(uint64_t family, uint64_t manifest)
 {
 	char id[17];
@@ -58,13 +63,39 @@ int family_locked(struct command *command, uint64_t family, bool exclusive,
 	return status;
 }
 
-int family_join(struct command *command, uint64_t family)
+static int write_mark(struct command *command, const struct xseg_request *object)
 {
-	const struct xseg_request mark = address(family, MARK_PREFIX, command->name);
 	char record[RECORD_HEADER_BYTES];
 
 	record_seal(&mark_kind, record, 0);
-	return stored_write(command, &mark, record, sizeof(record));
+	return stored_write(command, object, record, sizeof(record));
+}
+
+int family_join(struct command *command, uint64_t family)
+{
+	const struct xseg_request mark = family_mark(family, command->name);
+
+	return write_mark(command, &mark);
+}
+
+/* By a rename: the store may still have the lost file open, and would write to that. */
+static int rejoin_once(struct command *command, void *family)
+{
+	const struct xseg_request staging = address(*(uint64_t *)family, "new-", command->name);
+	const struct xseg_request mark = family_mark(*(uint64_t *)family, command->name);
+
+	return write_mark(command, &staging) ? error_code(&command->error)
+					     : stored_rename(command, &staging, &mark);
+}
+
+static int rejoin_locked(struct command *command, void *family)
+{
+	return stored_durably(command, rejoin_once, family);
+}
+
+int family_rejoin(struct command *command, uint64_t family)
+{
+	return family_locked(command, family, false, rejoin_locked, &family);
 }
 
 static int take_member(struct command *command, struct family *family,
@@ -76,7 +107,8 @@ static int take_member(struct command *command, struct family *family,
 	if (map_fetch_finish(fetch, errand, &member.map, &command->error))
 		return error_code(&command->error);
 	if (member.map.family != family->id || member.map.state == MAP_REMOVING) {
-		names_add(&family->stale_marks, address(family->id, MARK_PREFIX, member.name).name);
+		names_add(&family->stale_marks, family_mark(family->id, member.name).name);
+		family->leaving |= member.map.family == family->id;
 		return 0;
 	}
 	family->members = room_for_one_more(family->members, family->member_count, sizeof(member));
@@ -119,11 +151,14 @@ int family_read(struct command *command, uint64_t id, struct family *family)
 		const char *const name = after_prefix(names.items[i], group.name);
 		const char *const volume = name ? after_prefix(name, MARK_PREFIX) : NULL;
 		const char *const manifest = name ? after_prefix(name, MANIFEST_PREFIX) : NULL;
+		const uint64_t number = manifest ? strtoull(manifest, NULL, 16) : 0;
 
 		if (volume && xseg_flow_name_valid(volume, XSEG_RESOURCE_MAX))
 			names_add(&marked, volume);
-		else if (manifest)
-			indexes_add(&family->manifests, strtoull(manifest, NULL, 16));
+		else if (number && !strcmp(names.items[i], family_manifest(id, number).name))
+			indexes_add(&family->manifests, number);
+		else
+			names_add(&family->strays, names.items[i]);
 	}
 	indexes_sort(&family->manifests);
 	if (!status)
@@ -133,10 +168,20 @@ int family_read(struct command *command, uint64_t id, struct family *family)
 	return status;
 }
 
+bool family_writes_to(const struct family *family, uint64_t layer)
+{
+	for (size_t i = 0; i < family->member_count; i++)
+		if (family->members[i].map.layout.layer == layer ||
+		    family->members[i].map.sealing == layer)
+			return true;
+	return false;
+}
+
 void family_destroy(struct family *family)
 {
 	free(family->members);
 	indexes_destroy(&family->manifests);
 	names_destroy(&family->stale_marks);
+	names_destroy(&family->strays);
 	*family = (struct family){ 0 };
 }

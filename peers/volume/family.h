@@ -22,6 +22,8 @@ struct family {
 	size_t member_count;
 	struct indexes manifests; /* sorted */
 	struct names stale_marks;
+	struct names strays; /* neither marks nor manifests */
+	bool leaving;	     /* a volume is being removed from it */
 };
 
 /*
@@ -33,12 +35,18 @@ int family_locked(struct command *command, uint64_t family, bool exclusive,
 
 /* Marks the command's volume as a member. */
 int family_join(struct command *command, uint64_t family);
+/* The same for a member whose mark the store has lost. Takes the lock. */
+int family_rejoin(struct command *command, uint64_t family);
 
 /* Replaces what `family` held. Fails as map_read() does if any member's record cannot be used. */
 int family_read(struct command *command, uint64_t id, struct family *family);
 void family_destroy(struct family *family);
 
-/* The address of a manifest. */
+/* Whether it is a member's own layer, or one that is being sealed. */
+bool family_writes_to(const struct family *family, uint64_t layer);
+
+/* Addresses. */
+struct xseg_request family_mark(uint64_t family, const char *volume);
 struct xseg_request family_manifest(uint64_t family, uint64_t manifest);
 
 /* A random id that can share objects with the family. */

@@ -10,6 +10,7 @@
 #include <stdlib.h>
 
 #include "peers/runtime/log.h"
+#include "peers/volume/inventory.h"
 #include "peers/volume/native.h"
 #include "xtypes/units.h"
 
@@ -46,6 +47,9 @@ int import_end(struct command *command)
 	map.layout.size = size;
 	if (map_write(command, &map))
 		return error_code(&command->error);
+	if (inventory_take(command, map.layout.layer, NULL))
+		log_warning("cannot take the inventory of volume %s: %s", command->name,
+			    command->error.text);
 	log_info("imported volume %s of %s", command->name, format_size(size).text);
 	return 0;
 }

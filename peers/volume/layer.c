@@ -1,7 +1,7 @@
 #include "peers/volume/layer.h"
 
 #include "peers/volume/batch.h"
-#include "peers/volume/manifest.h"
+#include "peers/volume/inventory.h"
 #include "peers/volume/stored.h"
 
 /* Leaves the store with nothing of the layer from this index on. */
@@ -31,7 +31,10 @@ static int destroy(struct command *command, uint64_t layer)
 
 	if (status)
 		return error_with(&command->error, status, "cannot discard cached data");
-	return layer ? delete_from(command, layer, 0) : 0;
+	if (!layer)
+		return 0;
+	return inventory_forget(command, layer) ? error_code(&command->error)
+						: delete_from(command, layer, 0);
 }
 
 int layer_destroy(struct command *command, const struct map *map)
@@ -92,7 +95,8 @@ static int zero_ragged_end(struct command *command, const struct map *map)
 
 int layer_trim(struct command *command, const struct map *map)
 {
-	if (delete_from(command, map->layout.layer, map_objects(map)) ||
+	if (inventory_trim(command, map->layout.layer, map_objects(map)) ||
+	    delete_from(command, map->layout.layer, map_objects(map)) ||
 	    (map->layout.size % map->layout.object_size && zero_ragged_end(command, map)))
 		return error_code(&command->error);
 	/* A drop is one request however long the tail, but would take the rest's scratch data. */

@@ -223,6 +223,17 @@ void leases_note_sealed(const struct command *command, const struct map *map,
 	view_close(&view);
 }
 
+void leases_list(const struct xseg *segment, struct indexes *layers)
+{
+	for (unsigned number = 1; number < XSEG_LEASES; number++) {
+		const uint64_t layer = layer_of(&xseg_leases(segment)[number]);
+
+		if (layer)
+			indexes_add(layers, layer);
+	}
+	indexes_sort(layers);
+}
+
 void leases_note_collection(const struct xseg *segment, const char *name)
 {
 	struct xseg_lease *const lease = find(segment, xseg_flow_id(name));

@@ -22,7 +22,8 @@ int leases_grant(struct command *command, const struct map *map);
 void leases_note_sealed(const struct command *command, const struct map *map,
 			const struct indexes *indexes);
 
-/* From any command. */
+/* From any command. The first adds the layers that are leased, and sorts. */
+void leases_list(const struct xseg *segment, struct indexes *layers);
 void leases_note_collection(const struct xseg *segment, const char *name);
 
 /* Ends the volume's lease, if it has one. Nobody may have it open. */

@@ -67,16 +67,16 @@ static int decode(const char *record, size_t bytes, uint64_t id, struct manifest
 	return 0;
 }
 
-int manifest_read(struct command *command, uint64_t family, uint64_t id, struct manifest *manifest)
+int manifest_load(struct command *command, const struct xseg_request *object, uint64_t id,
+		  struct manifest *manifest)
 {
-	const struct xseg_request object = family_manifest(family, id);
 	size_t length;
 	char *record;
-	int status = stored_read(command, &object, MANIFEST_BYTES_MOST, &record, &length);
+	int status = stored_read(command, object, MANIFEST_BYTES_MOST, &record, &length);
 
-	if (status == -ENOENT || status == -EFBIG)
-		return error_set(&command->error, -EBADMSG, "the manifest %s is %s", object.name,
-				 status == -ENOENT ? "missing" : "too long");
+	if (status == -EFBIG)
+		return error_set(&command->error, -EBADMSG, "the manifest %s is too long",
+				 object->name);
 	if (status)
 		return status;
 	status = decode(record, length, id, manifest, &command->error);
@@ -84,13 +84,23 @@ int manifest_read(struct command *command, uint64_t family, uint64_t id, struct 
 	if (!status)
 		return 0;
 	manifest_destroy(manifest);
-	return error_wrap(&command->error, "cannot use the manifest %s", object.name);
+	return error_wrap(&command->error, "cannot use the manifest %s", object->name);
 }
 
-int manifest_write(struct command *command, uint64_t family, uint64_t id,
-		   const struct manifest *manifest)
+int manifest_read(struct command *command, uint64_t family, uint64_t id, struct manifest *manifest)
 {
 	const struct xseg_request object = family_manifest(family, id);
+	const int status = manifest_load(command, &object, id, manifest);
+
+	if (status == -ENOENT)
+		return error_set(&command->error, -EBADMSG, "the manifest %s is missing",
+				 object.name);
+	return status;
+}
+
+int manifest_save(struct command *command, const struct xseg_request *object, uint64_t id,
+		  const struct manifest *manifest)
+{
 	const struct payload payload = { .id = htole64(id) };
 	const size_t length = sizeof(payload) + manifest->count * sizeof(struct run);
 
@@ -108,10 +118,18 @@ int manifest_write(struct command *command, uint64_t family, uint64_t id,
 		at = mempcpy(at, &stored, sizeof(stored));
 	}
 	record_seal(&kind, record, length);
-	const int status = stored_write(command, &object, record, RECORD_HEADER_BYTES + length);
+	const int status = stored_write(command, object, record, RECORD_HEADER_BYTES + length);
 
 	free(record);
 	return status;
+}
+
+int manifest_write(struct command *command, uint64_t family, uint64_t id,
+		   const struct manifest *manifest)
+{
+	const struct xseg_request object = family_manifest(family, id);
+
+	return manifest_save(command, &object, id, manifest);
 }
 
 int manifest_inherited(struct command *command, const struct map *map, struct manifest *manifest)

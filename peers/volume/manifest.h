@@ -21,6 +21,12 @@ int manifest_read(struct command *command, uint64_t family, uint64_t id, struct 
 int manifest_write(struct command *command, uint64_t family, uint64_t id,
 		   const struct manifest *manifest);
 
+/* The same for any object of that form. The first fails with -ENOENT if it is absent. */
+int manifest_load(struct command *command, const struct xseg_request *object, uint64_t id,
+		  struct manifest *manifest);
+int manifest_save(struct command *command, const struct xseg_request *object, uint64_t id,
+		  const struct manifest *manifest);
+
 /* What the volume inherits, leaving aside a layer that is being sealed. */
 int manifest_inherited(struct command *command, const struct map *map, struct manifest *manifest);
 

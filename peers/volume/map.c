@@ -171,6 +171,18 @@ int map_read(struct command *command, struct map *map)
 	return map_fetch_finish(&fetch, &errand, map, &command->error);
 }
 
+int map_read_stored(struct command *command, struct map *map)
+{
+	struct map_fetch fetch;
+	struct errand errand;
+
+	map_fetch_prepare(&fetch, command->name, &errand);
+	errand.endpoint = XSEG_STORE_ENDPOINT;
+	if (!bridge_run(&command->caller, &errand, 1, NEVER) && errand.value < MAP_BYTES)
+		memset(fetch.record + errand.value, 0, MAP_BYTES - errand.value);
+	return map_fetch_finish(&fetch, &errand, map, &command->error);
+}
+
 void map_keep(struct command *command)
 {
 	struct map_fetch fetch;

@@ -58,6 +58,8 @@ int map_fetch_finish(const struct map_fetch *fetch, const struct errand *errand,
 
 /* Both steps, for the command's volume. */
 int map_read(struct command *command, struct map *map);
+/* The store's own copy, whatever the cache has. With the lock on the name. */
+int map_read_stored(struct command *command, struct map *map);
 /* Has the record cached, if that is easily done. */
 void map_keep(struct command *command);
 

@@ -210,6 +210,16 @@ static int shrink(struct command *command, struct map *map, uint64_t size)
 	return 0;
 }
 
+int native_finish(struct command *command, struct map *map)
+{
+	if (map->state == MAP_REMOVING || map->state == MAP_IMPORTING)
+		return free_name(command, map);
+	if (map->state != MAP_SHRINKING)
+		return seal_resume(command, map);
+	return shrink(command, map, map->layout.size) ? error_code(&command->error)
+						      : map_write(command, map);
+}
+
 int native_resize(struct command *command)
 {
 	struct map map;

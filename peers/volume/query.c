@@ -185,23 +185,16 @@ int query_info(struct command *command)
 	return command->answer ? add_heritage(command, &map) : command_no_volume(command);
 }
 
-static int by_name(const void *a, const void *b)
-{
-	return strcmp(*(char *const *)a, *(char *const *)b);
-}
-
 /* Sorts the names, and keeps each valid one that comes after `after`, once. */
 static void select_names(struct names *names, const char *after)
 {
 	size_t kept = 0;
 
-	if (names->count)
-		qsort(names->items, names->count, sizeof(*names->items), by_name);
+	names_sort(names);
 	for (size_t i = 0; i < names->count; i++) {
 		char *const name = names->items[i];
 
-		if (strcmp(name, kept ? names->items[kept - 1] : after) > 0 &&
-		    xseg_flow_name_valid(name, XSEG_RESOURCE_MAX))
+		if (strcmp(name, after) > 0 && xseg_flow_name_valid(name, XSEG_RESOURCE_MAX))
 			names->items[kept++] = name;
 		else
 			free(name);

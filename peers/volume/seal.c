@@ -3,7 +3,8 @@
  *            nothing is ever written to a layer that a crash could leave unnamed.
  *   lease    in one store, changes start going to the new layer. Nobody waits.
  *   flush    the whole flow, and the changes to the old layer that were under way
- *   manifest of what the store has of the old layer, over what the volume inherited
+ *   manifest of what the store has of the old layer, over what the volume inherited. It takes the
+ *            place of the layer's inventory.
  *   record   the volume inherits from that manifest
  *
  * The volume is whole after each step. If one fails or is cut short, it goes on reading through the
@@ -12,6 +13,7 @@
 #include "peers/volume/seal.h"
 
 #include "peers/volume/family.h"
+#include "peers/volume/inventory.h"
 #include "peers/volume/leases.h"
 #include "peers/volume/manifest.h"
 #include "peers/volume/stored.h"
@@ -66,24 +68,37 @@ static int write_manifest(struct command *command, struct map *map, const struct
 	return status;
 }
 
+/* An object that the store has lost is named all the same, so that a check still finds that. */
+static int add_lost(struct command *command, uint64_t layer, struct indexes *objects)
+{
+	const int status = inventory_read(command, layer, objects);
+
+	return status == -EBADMSG || status == -EPROTO ? 0 : status;
+}
+
 int seal_finish(struct command *command, struct map *map)
 {
 	struct indexes objects = { 0 };
 	struct names strays = { 0 };
+	const uint64_t layer = map->sealing;
 
-	if (!map->sealing)
+	if (!layer)
 		return 0;
 	if (seal_lease(command, map) || command_flush(command, XSEG_BARRIER))
 		return error_code(&command->error);
-	int status = stored_survey_layer(command, map->sealing, &objects, &strays);
+	int status = stored_survey_layer(command, layer, &objects, &strays);
 
 	/* Copies that a loss of power cut short. */
 	if (!status && strays.count)
 		status = stored_delete(command, XSEG_BLOCKS, &strays);
+	if (!status)
+		status = add_lost(command, layer, &objects);
 	if (!status) {
 		leases_note_sealed(command, map, &objects);
 		status = write_manifest(command, map, &objects);
 	}
+	if (!status)
+		status = inventory_forget(command, layer);
 	indexes_destroy(&objects);
 	names_destroy(&strays);
 	return status ? status : write_record(command, map);

@@ -11,6 +11,10 @@ struct names {
 };
 
 void names_add(struct names *names, const char *name);
+/* Also drops repeats. */
+void names_sort(struct names *names);
+/* They must be sorted. */
+bool names_have(const struct names *names, const char *name);
 void names_destroy(struct names *names);
 
 /* Of objects, or any other numbers. */
@@ -22,8 +26,13 @@ struct indexes {
 void indexes_add(struct indexes *indexes, uint64_t index);
 /* Also drops repeats. */
 void indexes_sort(struct indexes *indexes);
-/* They must be sorted. */
+/* For these, they must be sorted. */
 bool indexes_have(const struct indexes *indexes, uint64_t index);
+/* How many are less than `index`. */
+size_t indexes_rank(const struct indexes *indexes, uint64_t index);
+bool indexes_within(const struct indexes *part, const struct indexes *whole);
+/* Adds `more`, and sorts. */
+void indexes_join(struct indexes *indexes, const struct indexes *more);
 void indexes_destroy(struct indexes *indexes);
 
 /* Returns the array, with room for one more than `count`. It must only ever grow this way. */

@@ -166,6 +166,22 @@ int stored_write(struct command *command, const struct xseg_request *object, voi
 	return stored_durably(command, transfer_once, &transfer);
 }
 
+int stored_rename(struct command *command, const struct xseg_request *source,
+		  const struct xseg_request *object)
+{
+	struct xseg_request from = *source;
+	struct errand rename = { XSEG_STORE_ENDPOINT, &command->tag, from.name,
+				 .request = *object };
+
+	rename.request.op = XSEG_RENAME;
+	rename.request.length = from.name_length + 1U;
+	const int status = bridge_run(&command->caller, &rename, 1, NEVER);
+
+	return status ? error_with(&command->error, status, "cannot rename %s in the store",
+				   from.name)
+		      : 0;
+}
+
 struct deletion {
 	enum xseg_space space;
 	const struct names *names;

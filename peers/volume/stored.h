@@ -33,6 +33,9 @@ int stored_read(struct command *command, const struct xseg_request *object, size
 /* Not atomic, and leaves the end of a longer object. */
 int stored_write(struct command *command, const struct xseg_request *object, void *data,
 		 size_t length);
+/* Replaces the object with a durable one of its group. For the `work` of stored_durably(). */
+int stored_rename(struct command *command, const struct xseg_request *source,
+		  const struct xseg_request *object);
 int stored_delete(struct command *command, enum xseg_space space, const struct names *names);
 /* Zeroes the range that `object` has in its offset and length. */
 int stored_zero(struct command *command, const struct xseg_request *object);

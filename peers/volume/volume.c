@@ -4,7 +4,7 @@
  * A job waits behind the earlier jobs on its name, runs, and is answered. If its client leaves, it
  * is failed if it still waits, and cancelled if it runs but has changed nothing yet. When the peer
  * stops, every wait ends, and jobs that this cuts short stay unanswered for the next peer to
- * repeat.
+ * repeat. Then it takes the inventories, for a few seconds at most.
  */
 #include "peers/volume/volume.h"
 
@@ -13,14 +13,18 @@
 #include <string.h>
 
 #include "peers/runtime/control.h"
+#include "peers/runtime/log.h"
 #include "peers/runtime/rings.h"
 #include "peers/runtime/threads.h"
 #include "peers/volume/attached.h"
+#include "peers/volume/check.h"
 #include "peers/volume/derive.h"
 #include "peers/volume/images.h"
 #include "peers/volume/import.h"
 #include "peers/volume/native.h"
 #include "peers/volume/query.h"
+#include "peers/volume/reports.h"
+#include "peers/volume/stock.h"
 #include "peers/volume/tender.h"
 #include "xtypes/spelling.h"
 
@@ -52,6 +56,7 @@ static const struct verb verbs[] = {
 	{ "detach", attached_detach, .pool = POOL_IMAGES },
 	{ "info", query_info, .shortcut = query_info_attached },
 	{ "list", query_list, .nameless = true },
+	{ "check", check_store, .nameless = true },
 };
 
 struct volumes {
@@ -59,6 +64,7 @@ struct volumes {
 	struct service service;
 	struct bridge *bridge;
 	struct images *images;
+	struct reports *reports;
 	struct thread_pool *pools[POOL_COUNT];
 	struct cds_list_head running; /* jobs that have been given to a pool */
 	void *owners;		      /* those of them that have a name, in a tsearch() tree */
@@ -66,9 +72,11 @@ struct volumes {
 	void *stopped_context;
 
 	struct tender *tender;
+	struct stock *stock;
 	struct loop_timer tender_timer;
 	struct thread_work tender_work;
 	bool tending;
+	bool last_round; /* the tender's work and timer are for that now */
 };
 
 struct job {
@@ -111,6 +119,7 @@ static void answer(struct job *job)
 
 	forget(job);
 	if (job->base.request.op == XSEG_OPEN) {
+		stock_note_open(job->volumes->stock, job->command.layout.lease);
 		answer_open(server, job);
 	} else if (job->status) {
 		json_decref(result);
@@ -127,10 +136,32 @@ static void release(struct volumes *volumes)
 	volumes->bridge = NULL;
 }
 
+/* On a new port, so that the store fences off whatever the commands that were cut short left out.
+ */
+static bool begin_last_round(struct volumes *volumes)
+{
+	struct loop *const loop = volumes->host->loop;
+	struct error error;
+
+	volumes->last_round = true;
+	bridge_destroy(volumes->bridge);
+	volumes->bridge = NULL;
+	if (bridge_create(volumes->host, &volumes->bridge, &error)) {
+		log_warning("cannot take the inventories: %s", error.text);
+		return false;
+	}
+	volumes->tending = true;
+	loop_timer_set(loop, &volumes->tender_timer, loop_now(loop) + STOCK_LAST_ROUND_TIMEOUT);
+	thread_pool_submit(volumes->pools[POOL_HOME], &volumes->tender_work);
+	return true;
+}
+
 static void finish_stopping(struct volumes *volumes)
 {
-	if (!cds_list_empty(&volumes->running) || volumes->tending)
+	if (!cds_list_empty(&volumes->running) || volumes->tending ||
+	    (!volumes->last_round && begin_last_round(volumes)))
 		return;
+	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
 	release(volumes);
 	volumes->stopped(volumes->stopped_context, NULL);
 }
@@ -229,6 +260,7 @@ static void init_command(struct command *command, const struct volumes *volumes)
 {
 	*command = (struct command){ .host = volumes->host,
 				     .images = volumes->images,
+				     .reports = volumes->reports,
 				     .caller.bridge = volumes->bridge,
 				     .name = command->tag.names.resource };
 }
@@ -287,6 +319,11 @@ static void run_tender(struct thread_work *work)
 	struct command command;
 
 	init_command(&command, volumes);
+	if (volumes->last_round) {
+		stock_last_round(&command);
+		return;
+	}
+	stock_round(volumes->stock, &command);
 	tender_round(volumes->tender, &command);
 }
 
@@ -306,6 +343,10 @@ static void start_tender(struct loop_timer *timer)
 {
 	struct volumes *const volumes = container_of(timer, struct volumes, tender_timer);
 
+	if (volumes->last_round) {
+		bridge_shut(volumes->bridge);
+		return;
+	}
 	volumes->tending = true;
 	thread_pool_submit(volumes->pools[POOL_HOME], &volumes->tender_work);
 }
@@ -320,6 +361,8 @@ static void destroy(void *peer)
 	release(volumes);
 	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
 	tender_destroy(volumes->tender);
+	stock_destroy(volumes->stock);
+	reports_destroy(volumes->reports);
 	images_destroy(volumes->images);
 	free(volumes);
 }
@@ -331,7 +374,9 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 
 	volumes->host = host;
 	volumes->images = images_create();
+	volumes->reports = reports_create();
 	volumes->tender = tender_create();
+	volumes->stock = stock_create();
 	volumes->tender_timer.fire = start_tender;
 	volumes->tender_work = (struct thread_work){ .run = run_tender, .done = rest_tender };
 	CDS_INIT_LIST_HEAD(&volumes->running);

@@ -15,6 +15,8 @@
  *           nobody has it open, remove or any command that takes its name clears it away.
  *   info    name, [allocated]: also measure what it takes up, which asks about each object
  *   list    a listing, sorted by name
+ *   check   [repair]: a listing of {volumes, deletion_barred}, and then of the findings that
+ *           docs/volumes.md describes. After -ESTALE, start again.
  *
  * `info` answers, and `list` has an item for each volume, with: name, kind ("native" or
  * "attached"), size, object_size, read_only, in_use, location if it is attached, and parent if it

@@ -1,58 +1,66 @@
-/* Prints settings as a configuration file that means the same, however the original spelt them. */
+/*
+ * Prints settings as a configuration file that means the same, however the original spelt them.
+ * Asked about no configuration in particular, it has the running instance check its store too.
+ */
+#include <stdlib.h>
 #include <string.h>
 
 #include "tools/common/configure.h"
 #include "tools/flowcache/command.h"
+#include "tools/flowcache/output.h"
 #include "tools/flowcache/supervisor/launch.h"
+#include "tools/flowcache/verdict.h"
 
-static void print_instance(const struct settings *settings)
+static void print_instance(FILE *out, const struct settings *settings)
 {
 	const struct amount memory = { .value = settings->memory };
 
-	printf("[instance]\nmemory = %s\n", settings->memory ? format_amount(memory).text : "auto");
+	fprintf(out, "[instance]\nmemory = %s\n",
+		settings->memory ? format_amount(memory).text : "auto");
 	if (settings->workers)
-		printf("workers = %u\n", settings->workers);
+		fprintf(out, "workers = %u\n", settings->workers);
 	else
-		printf("workers = auto\n");
+		fprintf(out, "workers = auto\n");
 	if (settings->store) {
 		const char *const quote = strpbrk(settings->store, " ;#") ? "\"" : "";
 
-		printf("store = %s%s%s\n", quote, settings->store, quote);
+		fprintf(out, "store = %s%s%s\n", quote, settings->store, quote);
 	}
-	printf("store-timeout = %s\nisolate = %s\nlog-level = %s\n",
-	       format_time(settings->store_timeout).text, settings->isolate ? "on" : "off",
-	       log_level_names[settings->log_level]);
+	fprintf(out, "store-timeout = %s\nisolate = %s\nlog-level = %s\n",
+		format_time(settings->store_timeout).text, settings->isolate ? "on" : "off",
+		log_level_names[settings->log_level]);
 }
 
-static void print_keys(const struct rule *rule)
+static void print_keys(FILE *out, const struct rule *rule)
 {
 	for_each_bit(key, rule->keys)
-		printf("%s = %s\n", policy_keys[key].name,
-		       policy_get(&rule->values, (enum policy_key_id)key).text);
+		fprintf(out, "%s = %s\n", policy_keys[key].name,
+			policy_get(&rule->values, (enum policy_key_id)key).text);
 }
 
-static void print_limit(const char *key, struct amount limit)
+static void print_limit(FILE *out, const char *key, struct amount limit)
 {
-	printf("%s = %s\n", key, limit.value == POLICY_NONE ? "none" : format_amount(limit).text);
+	fprintf(out, "%s = %s\n", key,
+		limit.value == POLICY_NONE ? "none" : format_amount(limit).text);
 }
 
-static void print_rules(const struct rules *rules)
+static void print_rules(FILE *out, const struct rules *rules)
 {
 	for (enum xseg_space space = 0; space < XSEG_SPACE_COUNT; space++) {
 		const struct space_settings *const settings = rules_space(rules, space);
 
-		printf("\n[namespace %s]\n", xseg_space_names[space]);
-		print_limit("limit", settings->limit);
-		print_limit("index-limit", settings->index_limit);
-		print_limit("bucket-size", (struct amount){ .value = settings->bucket_size });
-		print_keys(&settings->defaults);
+		fprintf(out, "\n[namespace %s]\n", xseg_space_names[space]);
+		print_limit(out, "limit", settings->limit);
+		print_limit(out, "index-limit", settings->index_limit);
+		print_limit(out, "bucket-size", (struct amount){ .value = settings->bucket_size });
+		print_keys(out, &settings->defaults);
 	}
 	for (size_t i = 0; i < rules_count(rules); i++) {
 		const struct rule *const rule = rules_at(rules, i);
 
 		if (rule->origin == RULE_CONFIGURED) {
-			printf("\n[flow %s]\n", selector_format(&rule->selector).text);
-			print_keys(rule);
+			fprintf(out, "\n[flow %s]\n", selector_format(&rule->selector).text);
+			print_keys(out, rule);
 		}
 	}
 }
@@ -65,8 +73,8 @@ static bool is_supervised(struct session *session)
 	       xseg_held(session->segment, role_key(ROLE_SUPERVISOR));
 }
 
-static int check(struct invocation *invocation, const char *file, struct settings *settings,
-		 struct error *error)
+static int check_settings(struct invocation *invocation, const char *file,
+			  struct settings *settings, FILE *out, struct error *error)
 {
 	if (!file && is_supervised(&invocation->session) &&
 	    launch_recall(&invocation->session.instance, settings, error))
@@ -77,24 +85,82 @@ static int check(struct invocation *invocation, const char *file, struct setting
 		return status;
 	if (rules_check(settings->rules, settings_memory(settings), NULL, 0, error))
 		return file ? error_wrap(error, "%s", file) : error_code(error);
-	print_instance(settings);
-	print_rules(settings->rules);
+	print_instance(out, settings);
+	print_rules(out, settings->rules);
 	return 0;
+}
+
+/* The caller frees *text. */
+static int describe(struct invocation *invocation, const char *file, char **text,
+		    struct error *error)
+{
+	struct settings settings;
+	size_t length;
+	FILE *const out = open_memstream(text, &length);
+
+	if (!out)
+		return error_errno(error, "cannot print the settings");
+	settings_init(&settings);
+	const int status = check_settings(invocation, file, &settings, out, error);
+
+	settings_destroy(&settings);
+	return fclose(out) && !status ? error_errno(error, "cannot print the settings") : status;
+}
+
+static bool has_settings(const struct arguments *arguments)
+{
+	for (size_t i = 0; i < arguments->given_count; i++)
+		if (arguments->given[i].flag.is_setting)
+			return true;
+	return false;
+}
+
+static int report(struct invocation *invocation, const char *settings, bool with_store,
+		  struct error *error)
+{
+	json_t *verdict = NULL;
+
+	/* Before the wait for the store, and before the verdict where both go to one file. */
+	if (!invocation->json) {
+		fputs(settings, stdout);
+		if (with_store && fflush(stdout))
+			return error_errno(error, "cannot write to standard output");
+	}
+	const int status = with_store ? verdict_obtain(invocation, &verdict, error) : 0;
+
+	if (invocation->json) {
+		json_t *const all = json_pack("{so so*}", "configuration", json_of_path(settings),
+					      "store", verdict);
+
+		print_json(all);
+		json_decref(all);
+	} else {
+		json_decref(verdict);
+	}
+	return status;
 }
 
 int run_check(struct invocation *invocation, struct error *error)
 {
 	const char *const flagged = arguments_value(invocation->arguments, "config");
-	struct settings settings;
+	const char *const file = flagged ? flagged : invocation->operands[0];
+	const bool with_store = !file && !has_settings(invocation->arguments);
+	char *settings = NULL;
 
 	if (flagged && invocation->operands[0]) {
 		(void)error_set(error, -EINVAL, "give one file, with --config or without");
 		return EXIT_USAGE;
 	}
-	settings_init(&settings);
-	const int status =
-		check(invocation, flagged ? flagged : invocation->operands[0], &settings, error);
+	if (!with_store && has_flag(invocation, "repair")) {
+		(void)error_set(error, -EINVAL,
+				"--repair is for the running instance's store, and takes no file "
+				"or settings");
+		return EXIT_USAGE;
+	}
+	int status = describe(invocation, file, &settings, error);
 
-	settings_destroy(&settings);
+	if (!status)
+		status = report(invocation, settings, with_store, error);
+	free(settings);
 	return status;
 }

@@ -34,9 +34,12 @@ const struct command commands[] = {
 	  "show the processes and the cache",
 	  .example = "--json", .takes_json = true },
 	{ NULL, "check", run_check, "[FILE]", 0, 1,
-	  "validate a configuration, and print the settings in effect",
-	  "Without a file, it takes what the running instance was started with, if there is one.\n",
-	  "/etc/flowcache.conf", .takes_settings = true },
+	  "validate a configuration, or the running instance and its store",
+	  "It prints the settings in effect. Without a file or settings, it takes those of the\n"
+	  "running instance, if there is one, and looks for damage and leaks in its store.\n",
+	  "/etc/flowcache.conf",
+	  FLAGS({ "repair", NULL, "finish interrupted work, and delete what has leaked", false }),
+	  .takes_json = true, .takes_settings = true },
 
 	{ "volume", "create", run_volume_create, "NAME SIZE", 2, 2,
 	  "make a thin volume in the store",
