@@ -38,7 +38,7 @@ struct cache_setup {
 	uint64_t store_timeout; /* how long a request waits for a store that makes no progress */
 	struct rules *rules;	/* the cache takes them over, even if it fails to start */
 	uint64_t seed;
-	const struct xseg_lease *leases; /* XSEG_LEASES of them */
+	struct xseg_lease *leases; /* XSEG_LEASES of them */
 	const struct shard_world *world;
 	unsigned shard_count;
 	struct {

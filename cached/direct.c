@@ -259,8 +259,11 @@ static size_t wants(struct errand *errand)
 static bool issue(struct errand *errand, struct transfer *transfer)
 {
 	const struct direct *const direct = direct_of(errand);
+	const struct object *const object = errand->flow_object->object;
 	struct xseg_request *const out = &transfer->request;
 
+	if (object_leans(object))
+		xseg_note_birth(object->shard->cache->leases);
 	out->op = (uint8_t)direct->op;
 	out->flags = direct->flags;
 	out->offset = direct->offset + direct->sent;

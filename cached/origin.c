@@ -232,15 +232,30 @@ bool origin_await_standing(struct request *request)
 	return false;
 }
 
+/* Whether what the front end saw still holds, which saves asking a store that may be down. */
+static bool is_known_absent(const struct request *request)
+{
+	const struct xseg_request *const asked = &request->job.request;
+	const struct xseg_lease *const leases = request->shard->cache->leases;
+
+	return asked->absent_at == xseg_births(leases) &&
+	       asked->lineage.generation == xseg_lease_generation(&leases[asked->lineage.lease]);
+}
+
 void origin_note_request(const struct request *request)
 {
 	const struct xseg_request *const asked = &request->job.request;
 	struct object *const object = request->flow_object->object;
 
+	if (!asked->lineage.lease || !cds_list_empty(&object->directs))
+		return;
 	/* A front end gives no bases if the store has the object, or they turn out to be empty. */
-	if (!asked->lineage.bases[0] && asked->lineage.lease && !object->pass &&
-	    cds_list_empty(&object->directs))
+	if (!asked->lineage.bases[0] && !object->pass) {
 		origin_stand_alone(object, false);
+	} else if (object->origin->standing == STANDING_UNKNOWN && is_known_absent(request)) {
+		borrow(object);
+		object_wake(object);
+	}
 }
 
 void origin_address(const struct object *object, struct xseg_request *base)

@@ -5,7 +5,7 @@
  * lacks is read from its base's buckets, which other flows share. The copy is made only when the
  * object is first written back (staging.h).
  *
- *   unknown   the store has to be asked whether it has the object
+ *   unknown   the store has to be asked whether it has the object, unless a front end knows
  *   borrowed  it does not: misses go on to the base, and nothing is fetched under this name
  *   alone     it does, durably. While the engine remembers which buckets have changed, the others
  *             are still read from the base if they are cached there.

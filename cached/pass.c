@@ -414,6 +414,7 @@ static void issue_rename(struct pass *pass, struct transfer *transfer)
 	transfer->request.op = XSEG_RENAME;
 	transfer->request.length = (uint32_t)transfer->bytes;
 	pass->renamed = true;
+	xseg_note_birth(object_of(pass)->shard->cache->leases);
 }
 
 static bool issue_write(struct pass *pass, struct transfer *transfer)

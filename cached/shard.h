@@ -26,7 +26,7 @@ struct cache {
 	_Alignas(CACHE_LINE) struct edition *_Atomic edition;
 	_Atomic uint32_t starving; /* a bit for each shard in which requests wait for room */
 	const struct shard_world *world;
-	const struct xseg_lease *leases;
+	struct xseg_lease *leases;
 	uint64_t store_timeout;
 	unsigned shard_count;
 	struct shard *shards[XSEG_WORKERS_MAX];

@@ -56,6 +56,21 @@ static inline void xseg_lease_note_collection(struct xseg_lease *lease)
 	atomic_fetch_add(&lease->state, UINT64_C(1) << 48);
 }
 
+/*
+ * Workers count the changes that could put an object with bases in the store, before they send
+ * each. So an object that a front end knew to be absent is absent while the count stays the same.
+ * It is kept in the place of lease 0, and is never 0.
+ */
+static inline uint64_t xseg_births(const struct xseg_lease *leases)
+{
+	return atomic_load(&leases[0].state) + 1;
+}
+
+static inline void xseg_note_birth(struct xseg_lease *leases)
+{
+	atomic_fetch_add(&leases[0].state, 1);
+}
+
 /* Around a change that a new generation could cut in two. The first returns what the second takes.
  */
 uint32_t xseg_lease_enter(struct xseg_lease *lease);

@@ -101,6 +101,7 @@ struct xseg_request {
 	uint32_t object_size; /* where readahead must stop; 0 if unknown */
 	uint32_t expiry_ms;   /* the object's cached data expires this soon; 0 for never */
 	struct xseg_lineage lineage;
+	uint64_t absent_at; /* an xseg_births() at which the store lacked the object; 0 if none */
 	char name[XSEG_NAME_MAX + 8];
 };
 

@@ -68,7 +68,8 @@ void route_close(struct route *route)
 void route_address(struct route *route, uint64_t index, struct xseg_request *request)
 {
 	if (route->view.header)
-		view_address(&route->view, index, xseg_op_changes(request->op), request);
+		view_address(&route->view, xseg_leases(route->segment), index,
+			     xseg_op_changes(request->op), request);
 	else
 		xseg_name_block(request, layout_source(&route->layout),
 				layout_is_image(&route->layout), index);

@@ -57,8 +57,8 @@ void view_close(struct view *view)
 	*view = (struct view){ 0 };
 }
 
-/* Nearest first, and then zeros. */
-static void find_bases(const struct view *view, uint64_t index, uint64_t *bases)
+/* Nearest first, and then zeros. Returns false if there are none, or may turn out to be. */
+static bool find_bases(const struct view *view, uint64_t index, uint64_t *bases)
 {
 	const struct view_header *const header = view->header;
 	/* Before the bitmap, which is exact by the time this is set. */
@@ -69,23 +69,36 @@ static void find_bases(const struct view *view, uint64_t index, uint64_t *bases)
 		*bases++ = header->sealing;
 	if (!sealing || !sealed)
 		*bases = runs_find(view->runs, header->run_count, index);
+	return *bases || (sealing && sealed);
 }
 
-void view_address(const struct view *view, uint64_t index, bool change,
-		  struct xseg_request *request)
+/* Returns what xseg_request has as `absent_at`. */
+static uint64_t touch(const struct view *view, const struct xseg_lease *leases, uint64_t index)
+{
+	/* First: whoever changes the object sets the bit before the count can rise for that. */
+	const uint64_t births = xseg_births(leases);
+
+	return view_set(view, VIEW_TOUCHED, index) ? births : 0;
+}
+
+void view_address(const struct view *view, const struct xseg_lease *leases, uint64_t index,
+		  bool change, struct xseg_request *request)
 {
 	const struct view_header *const header = view->header;
 	/* The own layer, its bases, and a zero to end on. */
 	uint64_t layers[1 + XSEG_BASES + 1] = { header->layer };
 	bool touched = false;
 
+	request->absent_at = 0;
 	if (header->read_only) {
 		layers[1] = runs_find(view->runs, header->run_count, index);
 	} else if (index < header->tracked && !view_has(view, VIEW_STORED, index)) {
 		touched = view_has(view, VIEW_TOUCHED, index);
 		if (change && !touched)
-			view_set(view, VIEW_TOUCHED, index);
-		find_bases(view, index, layers + 1);
+			request->absent_at = touch(view, leases, index);
+		/* An object without bases is made by any write, and uncounted. */
+		if (!find_bases(view, index, layers + 1))
+			request->absent_at = 0;
 	}
 	const uint64_t *const chain = layers + (layers[1] && !touched && !change);
 

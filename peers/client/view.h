@@ -14,6 +14,7 @@
 
 #include "peers/client/runs.h"
 #include "xseg/annex.h"
+#include "xseg/lease.h"
 
 /* Followed by the runs, and then by the bitmaps. A change needs a new XSEG_VERSION. */
 struct view_header {
@@ -56,13 +57,15 @@ static inline bool view_has(const struct view *view, enum view_bitmap bitmap, ui
 	return atomic_load(&view->bitmaps[bitmap][index / 64]) & bit_at(index);
 }
 
-static inline void view_set(const struct view *view, enum view_bitmap bitmap, uint64_t index)
+/* Returns whether the bit was clear. */
+static inline bool view_set(const struct view *view, enum view_bitmap bitmap, uint64_t index)
 {
-	atomic_fetch_or(&view->bitmaps[bitmap][index / 64], bit_at(index));
+	return !(atomic_fetch_or(&view->bitmaps[bitmap][index / 64], bit_at(index)) &
+		 bit_at(index));
 }
 
-/* Sets the request's store, namespace, name and bases. */
-void view_address(const struct view *view, uint64_t index, bool change,
-		  struct xseg_request *request);
+/* Sets the request's store, namespace, name, bases and `absent_at`. */
+void view_address(const struct view *view, const struct xseg_lease *leases, uint64_t index,
+		  bool change, struct xseg_request *request);
 
 #endif

@@ -29,7 +29,8 @@ static void address(struct host *host, struct operation *operation)
 	if (is_for_flow(asked->op))
 		return;
 	if (volume->view.header)
-		view_address(&volume->view, operation->block, xseg_op_changes(asked->op), asked);
+		view_address(&volume->view, host->world->leases, operation->block,
+			     xseg_op_changes(asked->op), asked);
 	else
 		xseg_name_block(asked, xseg_lease_layer(lease, xseg_lease_generation(lease)), false,
 				operation->block);
@@ -120,6 +121,8 @@ static void start_operation(struct host *host, struct operation *operation)
 	address(host, operation);
 	if (world_below(world, 8))
 		submit(host, operation);
+	else
+		operation->lagging = !world_below(world, 8);
 }
 
 void require_history(const struct history *history, const struct volume *volume, unsigned block,
@@ -238,7 +241,8 @@ void host_step(struct host *host)
 		world_pass(world, 100 * MILLISECOND);
 	else if (dice < 300 && !operation->volume)
 		start_operation(host, operation);
-	else if (dice < 300 && !operation->submitted)
+	else if (dice < (operation->lagging ? 10 : 300) && operation->volume &&
+		 !operation->submitted)
 		submit(host, operation);
 	else if (dice == 999)
 		lose_power(host);

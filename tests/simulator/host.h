@@ -44,6 +44,7 @@ struct operation {
 	struct volume *volume; /* NULL if this is free */
 	struct client_request *request;
 	bool submitted; /* otherwise it has been addressed, and is still on the ring */
+	bool lagging;	/* it stays there for long, as a stopped client's would */
 	unsigned block;
 	uint16_t collections;
 	struct change change; /* its range, and the step at which it began, in any case */

@@ -331,6 +331,42 @@ START_TEST(copies_from_a_stalled_image_hold_little_memory)
 }
 END_TEST
 
+/* As a front end addresses the object's first change. */
+static struct client_request *make_first_write(uint64_t offset)
+{
+	struct client_request *const write = make("a", XSEG_WRITE, over_sealed, 0, offset, 4096);
+
+	write->slot.request.lineage.lease = 1;
+	write->slot.request.absent_at = xseg_births(world->leases);
+	return write;
+}
+
+START_TEST(a_first_write_during_an_outage_leaves_cached_data_readable)
+{
+	ck_assert(reads_as("a", sealed, 0, BLOCK, 's'));
+	store->stalled = true;
+	ck_assert_int_eq(finish(world_submit(world, make_first_write(0))), 0);
+	ck_assert(reads_as("a", over_sealed, 4096, BLOCK - 4096, 's'));
+	ck_assert_uint_eq(world->pending_count, 0);
+}
+END_TEST
+
+START_TEST(a_first_write_that_was_overtaken_undoes_nothing)
+{
+	struct client_request *const late = make_first_write(4096);
+	struct client_request *const other =
+		make("a", _i ? XSEG_DISCARD : XSEG_WRITE, over_sealed, 0, 0, BLOCK);
+
+	other->slot.request.flags = _i ? XSEG_WHOLE : XSEG_FUA;
+	ck_assert_int_eq(finish(world_submit(world, other)), 0);
+	ck_assert_int_eq(
+		finish(world_submit(world, world_request(world, "a", XSEG_DROP, -1, 0, 0))), 0);
+	ck_assert_uint_eq(cache_count_flows(world->cache), 0);
+	ck_assert_int_eq(finish(world_submit(world, late)), 0);
+	ck_assert(reads_as("a", over_sealed, 8192, 4096, _i ? 0 : 'n'));
+}
+END_TEST
+
 UNIT_CASE(layers)
 {
 	tcase_add_checked_fixture(tests, begin, story_end);
@@ -350,4 +386,6 @@ UNIT_CASE(layers)
 	tcase_add_loop_test(tests, an_awaited_copy_goes_before_the_flows_others, 0, 2);
 	tcase_add_test(tests, a_copy_that_fills_the_store_is_deleted);
 	tcase_add_test(tests, copies_from_a_stalled_image_hold_little_memory);
+	tcase_add_test(tests, a_first_write_during_an_outage_leaves_cached_data_readable);
+	tcase_add_loop_test(tests, a_first_write_that_was_overtaken_undoes_nothing, 0, 2);
 }
