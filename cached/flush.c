@@ -58,10 +58,16 @@ static bool for_all_parts(struct request *request,
 	return all;
 }
 
+static bool claim_scratch(struct request *request, struct flow_part *part)
+{
+	(void)request;
+	writeback_claim_scratch(part);
+	return true;
+}
+
 static bool start_writeback(struct request *request, struct flow_part *part)
 {
-	if (request->job.request.flags & XSEG_BARRIER)
-		writeback_claim_scratch(part);
+	(void)request;
 	writeback_all(part);
 	return true;
 }
@@ -156,6 +162,9 @@ void flush_start(struct request *request)
 {
 	struct shard *const shard = request->shard;
 
+	/* First, so that the marks which this opens are old enough to be waited for. */
+	if (request->job.request.flags & XSEG_BARRIER)
+		for_all_parts(request, claim_scratch);
 	request->generation = shard->generation++;
 	if (!(request->job.request.flags & XSEG_ABANDON))
 		for_all_parts(request, start_writeback);

@@ -28,6 +28,8 @@ void chaos_begin(struct chaos *chaos, int seed, const char *selectors)
 	for (unsigned i = 0; i < ARRAY_SIZE(world->stores); i++)
 		world->stores[i].erratic = true;
 	*chaos = (struct chaos){ .world = world, .faults = seed % 3, .selectors = selectors };
+	chaos->answers = (unsigned)PICK(world, 250, 450, 750);
+	chaos->kills = (unsigned)PICK(world, 0, 1, 1, 4);
 }
 
 static const char *pick_word(struct world *world, const char *words, char *out, size_t size)
@@ -117,7 +119,7 @@ void chaos_step(const struct chaos *chaos)
 
 	if (dice < 100 && world->pending_count) {
 		store_perform(world, (unsigned)world_below(world, world->pending_count));
-	} else if (dice < 750 && world->pending_count) {
+	} else if (dice < chaos->answers && world->pending_count) {
 		store_answer(world, (unsigned)world_below(world, world->pending_count));
 	} else if (dice < 940) {
 		world->now += world_below(world, 5 * MILLISECOND);
@@ -126,9 +128,9 @@ void chaos_step(const struct chaos *chaos)
 	} else if (dice < 976) {
 		world->budget = (uint64_t)PICK(world, 150, 300, 1000, 8000) * KIB;
 		world_configure(world);
-	} else if (dice < 980) {
+	} else if (dice < 976 + chaos->kills) {
 		kill_and_recover(world);
-	} else if (chaos->faults) {
+	} else if (dice >= 980 && chaos->faults) {
 		break_something(world);
 	}
 }

@@ -12,7 +12,10 @@
 
 struct chaos {
 	struct world *world;
-	bool faults;	       /* errors, outages, restarts, timeouts and cancellations */
+	bool faults; /* errors, outages, restarts, timeouts and cancellations */
+	/* Out of 1,000 events. They differ by seed, since each hides the faults that another shows.
+	 */
+	unsigned answers, kills;
 	const char *selectors; /* of the flows whose policies change, with spaces between */
 	const char *scratch;   /* the flow that is write=only at times, or NULL */
 };

@@ -86,10 +86,26 @@ static void make_request(struct host *host, struct operation *operation, enum xs
 	}
 }
 
+/* A scratch flow promises nothing by a flush, and loses data by a drop or a discard. */
+static bool may_be_scratch(const struct host *host, const struct volume *volume)
+{
+	return host->chaos.scratch && *host->chaos.scratch == *volume->name;
+}
+
+/* An open one, if it can be found in a few tries. */
+static struct volume *pick_volume(struct host *host)
+{
+	struct volume *volume = NULL;
+
+	for (unsigned tries = 0; tries < 4 && (!volume || volume->state != VOLUME_OPEN); tries++)
+		volume = &host->volumes[world_below(host->world, VOLUMES)];
+	return volume;
+}
+
 static void start_operation(struct host *host, struct operation *operation)
 {
 	struct world *const world = host->world;
-	struct volume *const volume = &host->volumes[world_below(world, VOLUMES)];
+	struct volume *const volume = pick_volume(host);
 	const enum xseg_op op = (enum xseg_op)(
 		world_below(world, 4) ? PICK(world, XSEG_READ, XSEG_WRITE)
 				      : PICK(world, XSEG_ZERO, XSEG_ZERO, XSEG_ZERO, XSEG_DISCARD,
@@ -101,10 +117,10 @@ static void start_operation(struct host *host, struct operation *operation)
 
 	if (!whole)
 		chaos_range(world, BLOCK_BYTES, &first, &end);
-	/* Half of them go to the first two objects, where they meet. */
 	struct operation new = { .volume = volume,
-				 .block = (unsigned)world_below(world,
-								(uint64_t)PICK(world, 2, BLOCKS)) };
+				 .block = (unsigned)world_below(world, world_below(world, 4)
+									       ? host->busy_blocks
+									       : BLOCKS) };
 
 	new.change = (struct change){
 		.bytes = op == XSEG_WRITE ? host->noise + world_below(world, BLOCK_BYTES)
@@ -114,6 +130,7 @@ static void start_operation(struct host *host, struct operation *operation)
 		.step = host->step,
 	};
 	if (volume->state != VOLUME_OPEN || (volume->read_only && xseg_op_changes(op)) ||
+	    (may_be_scratch(host, volume) && (op == XSEG_DROP || op == XSEG_DISCARD)) ||
 	    collides(host, &new, op))
 		return;
 	make_request(host, &new, op, first, end);
@@ -152,7 +169,7 @@ static void check_answer(struct host *host, const struct operation *operation)
 	if (xseg_op_changes(asked->op)) {
 		change.step = host->step;
 		change.in_doubt = status;
-		change.durable = asked->flags & XSEG_FUA;
+		change.durable = (asked->flags & XSEG_FUA) && !may_be_scratch(host, volume);
 		history_add(history, change);
 	} else if (asked->op == XSEG_READ && !status) {
 		require_history(history, volume, operation->block, change.first, change.end,
@@ -161,7 +178,7 @@ static void check_answer(struct host *host, const struct operation *operation)
 		require(request->value <= BLOCK_BYTES);
 		require_history(history, volume, operation->block, (uint32_t)request->value,
 				BLOCK_BYTES, host->zeros);
-	} else if (is_for_flow(asked->op) && !status) {
+	} else if (is_for_flow(asked->op) && !status && !may_be_scratch(host, volume)) {
 		for (unsigned block = 0; block < BLOCKS; block++)
 			history_flush(&volume->model[block], change.step);
 	}
@@ -244,7 +261,7 @@ void host_step(struct host *host)
 	else if (dice < (operation->lagging ? 10 : 300) && operation->volume &&
 		 !operation->submitted)
 		submit(host, operation);
-	else if (dice == 999)
+	else if (dice == 999 && host->loses_power)
 		lose_power(host);
 	else
 		chaos_step(&host->chaos);

@@ -248,8 +248,12 @@ static bool seal_finish(struct host *host, struct volume *volume)
 		return false;
 	if (!volume->sealing)
 		return true;
+	const uint64_t step = host->step;
+
 	if (!ask(host, volume, XSEG_FLUSH, XSEG_BARRIER, 0, NULL))
 		return false;
+	for (unsigned block = 0; block < BLOCKS; block++)
+		history_flush(&volume->model[block], step);
 	volume->barred = true;
 	if (!survey(host, volume->sealing, &objects))
 		return false;

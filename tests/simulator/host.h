@@ -54,6 +54,8 @@ struct host {
 	struct chaos chaos;
 	struct world *world;
 	uint64_t step, layers, power_losses;
+	unsigned busy_blocks; /* three requests in four go to this many objects, where they meet */
+	bool loses_power;
 	bool winding_down; /* clients start nothing more */
 	struct volume volumes[VOLUMES];
 	struct operation operations[OPERATIONS];

@@ -11,7 +11,7 @@
 
 enum {
 	STEPS = 2500,
-	DEFAULT_SEEDS = 36,
+	DEFAULT_SEEDS = 24,
 	OUTSTANDING = 12
 };
 

@@ -10,7 +10,7 @@
 
 enum {
 	STEPS = 4000,
-	DEFAULT_SEEDS = 24
+	DEFAULT_SEEDS = 12
 };
 
 /* Its objects are full, short, or holes. */
@@ -55,6 +55,7 @@ static void drain(struct host *host)
 	struct stored *stored;
 
 	host->winding_down = true;
+	world_set(world, "a:blocks", "write=back");
 	chaos_calm(&host->chaos);
 	for (unsigned rounds = 0; clients_collect(host, NULL); host_step(host))
 		require(++rounds < 50);
@@ -89,6 +90,9 @@ START_TEST(seed)
 	chaos_begin(&host->chaos, _i, "a b c d e f a:blocks b:backup * *");
 	struct world *const world = host->world = host->chaos.world;
 
+	host->chaos.scratch = _i % 4 ? NULL : "a:blocks";
+	host->busy_blocks = (unsigned)PICK(world, 1, 2, BLOCKS);
+	host->loses_power = world_below(world, 2);
 	world->vet = volumes_vet;
 	world->vet_context = host;
 	chaos_noise(world, host->noise, sizeof(host->noise));

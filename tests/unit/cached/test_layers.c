@@ -367,6 +367,21 @@ START_TEST(a_first_write_that_was_overtaken_undoes_nothing)
 }
 END_TEST
 
+START_TEST(a_barrier_waits_for_scratch_data)
+{
+	struct client_request *const barrier = world_request(world, "a", XSEG_FLUSH, -1, 0, 0);
+
+	world_set(world, "a", "write=only");
+	ck_assert_int_eq(finish(write_to("a", over_sealed, 0, 0)), 0);
+	barrier->slot.request.flags = XSEG_BARRIER;
+	world_submit(world, barrier);
+	world_run(world);
+	ck_assert(barrier->awaited);
+	ck_assert_int_eq(finish(barrier), 0);
+	ck_assert(is_copied(0, 's'));
+}
+END_TEST
+
 UNIT_CASE(layers)
 {
 	tcase_add_checked_fixture(tests, begin, story_end);
@@ -386,6 +401,7 @@ UNIT_CASE(layers)
 	tcase_add_loop_test(tests, an_awaited_copy_goes_before_the_flows_others, 0, 2);
 	tcase_add_test(tests, a_copy_that_fills_the_store_is_deleted);
 	tcase_add_test(tests, copies_from_a_stalled_image_hold_little_memory);
+	tcase_add_test(tests, a_barrier_waits_for_scratch_data);
 	tcase_add_test(tests, a_first_write_during_an_outage_leaves_cached_data_readable);
 	tcase_add_loop_test(tests, a_first_write_that_was_overtaken_undoes_nothing, 0, 2);
 }
