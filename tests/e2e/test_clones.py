@@ -81,7 +81,8 @@ def test_a_whole_object_is_replaced_without_a_copy(running, rig):
     gold = golden(running, rig, 3 * OBJECT)
     clone = gold.clone("c")
     clone.change(OBJECT, 0)
-    clone.zero(OBJECT, OBJECT)
+    clone.handle.zero(OBJECT, OBJECT)
+    clone.data[OBJECT : 2 * OBJECT] = bytes(OBJECT)
     clone.discard(OBJECT, 2 * OBJECT)
     clone.handle.flush()
     power_cut(running)
@@ -225,7 +226,18 @@ def test_removal_in_any_order_frees_what_nobody_names(running, rig, first):
         assert_empty(running)
 
 
-@pytest.mark.parametrize("victim, space", [("command", "maps"), ("volume", "blocks")])
+def test_removal_frees_the_same_when_the_cache_was_adopted(running, rig):
+    family = make_family(running, rig)
+    running.kill_all()
+    running.up()
+    for name in "parent", "snapshot":
+        family.pop(name).remove()
+    assert stored(running) == named(*family.values())
+
+
+@pytest.mark.parametrize(
+    "victim, space", [("command", "maps"), ("volume", "blocks"), ("all", "maps"), ("all", "blocks")]
+)
 def test_an_interrupted_removal_frees_the_same(fc, rig, victim, space):
     family = make_family(fc.up("--isolate"), rig, 24 * SMALL)
     for name in rig.rng.sample(sorted(family), 3):

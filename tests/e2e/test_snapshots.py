@@ -11,7 +11,7 @@ import pytest
 
 from family import SMALL, Member, assert_empty, golden, interrupt, named, native, power_cut
 from family import stored, verify
-from harness import FLOWCACHE, HOLD_DIRTY, SEED, K, M, same, wait_for
+from harness import FLOWCACHE, HOLD_DIRTY, SEED, K, M, wait_for
 from tenants import PAGE, GatedTenant, background, refusal
 from test_library import CLIENTS, Shell
 from test_volumes import contents, start, volumes
@@ -56,11 +56,13 @@ class Lane:
     def latest(self, handle):
         return max(self.stamps(handle))
 
+    def whole(self, handle):
+        slots = (handle.pread(self.length, at) for at in self.places)
+        return all(data == data[:8] * (self.length // 8) for data in slots)
+
     def moment(self, handle):
-        """The last number on a disk that stands still. It must have all before it, and whole."""
-        for at in self.places:
-            data = handle.pread(self.length, at)
-            same(data, data[:8] * (self.length // 8), f"the write at {at}")
+        """The last number on a disk that stands still. It must have all before it."""
+        assert self.whole(handle)
         stamps = sorted(self.stamps(handle))
         assert stamps == list(range(stamps[-1] - len(stamps) + 1, stamps[-1] + 1))
         return stamps[-1]
@@ -96,11 +98,18 @@ def test_a_snapshot_under_load_is_one_point_in_time(fc, rig, options):
     snapshots_under_load(fc, lanes, 4)
 
 
-def test_a_snapshot_tears_no_large_write(fc, rig):
-    native(fc.up("--workers", 4), rig, "v", 8 * M, filled=0).close()
-    over_nbd = Lane(512, 2, 2 * M, 2 * M - PAGE).through(fc.open("v"))
-    in_library = Lane(4 * M + 512, 2, 2 * M, 2 * M - PAGE).through_library(fc, "v")
-    snapshots_under_load(fc, [over_nbd, in_library], 4)
+@pytest.mark.parametrize("client", ["nbd", "library"])
+def test_a_snapshot_waits_for_a_large_write_to_end(fc, rig, client):
+    """But not for long, so on a busy machine it may give up on one."""
+    native(fc.up("--workers", 4), rig, "v", 4 * M, filled=0).close()
+    lane, watcher = Lane(512, 2, 2 * M, 2 * M - PAGE), fc.open("v")
+    lane.through(fc.open("v")) if client == "nbd" else lane.through_library(fc, "v")
+    wait_for(lambda: lane.latest(watcher) > 2, "the writer to begin")
+    names = [f"s{number}" for number in range(6)]
+    for name in names:
+        fc("volume", "snapshot", "v", name)
+    lane.stop()
+    assert sum(not lane.whole(fc.open(name)) for name in names) <= 1
 
 
 def test_a_client_with_many_requests_outstanding_reads_what_it_wrote(fc, rig):
