@@ -268,8 +268,11 @@ static bool issue(struct errand *errand, struct transfer *transfer)
 	out->flags = direct->flags;
 	out->offset = direct->offset + direct->sent;
 	out->length = transfer->data ? (uint32_t)transfer->bytes : direct->length;
+	/* A failure between two pieces must not leave a sector half written. */
+	if (direct->sent + out->length < direct->length)
+		out->length -= (uint32_t)(out->offset % BUCKET_BYTES);
 	if (transfer->data)
-		memcpy(transfer->data, data_at(direct, out->offset), transfer->bytes);
+		memcpy(transfer->data, data_at(direct, out->offset), out->length);
 	return false;
 }
 

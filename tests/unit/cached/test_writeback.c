@@ -272,9 +272,28 @@ START_TEST(a_refused_append_leaves_no_gap_and_none_reads_the_object)
 }
 END_TEST
 
+START_TEST(a_direct_write_is_never_cut_within_a_sector)
+{
+	/* This leaves too little buffer for all of the write. */
+	start_read("a", 1, 0, 128 * KIB);
+	world_run(world);
+	world_set(world, "b", "write=around");
+	struct client_request *const write = start_write("b", 0, 100, XSEG_WINDOW - 100, 'n');
+
+	world_run(world);
+	const struct xseg_request *const piece = &world->pending[1].request;
+
+	ck_assert(world->pending_count == 2 && piece->length < XSEG_WINDOW - 100);
+	ck_assert_uint_eq((piece->offset + piece->length) % SECTOR_BYTES, 0);
+	ck_assert_int_eq(finish(write), 0);
+	ck_assert(holds(numbered(world, 0)->durable.bytes + 100, XSEG_WINDOW - 100, 'n'));
+}
+END_TEST
+
 UNIT_CASE(writeback)
 {
 	tcase_add_checked_fixture(tests, story_begin, story_end);
+	tcase_add_test(tests, a_direct_write_is_never_cut_within_a_sector);
 	tcase_add_test(tests, adjacent_buckets_are_sorted_and_merged);
 	tcase_add_test(tests, writes_go_out_together_and_are_clean_only_after_the_sync);
 	tcase_add_test(tests, a_store_that_restarts_before_the_sync_is_written_again);
