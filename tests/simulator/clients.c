@@ -3,9 +3,9 @@
 
 #include "tests/simulator/host.h"
 
-#define for_each_operation(operation, host)                                                        \
-	for (__auto_type operation = (host)->operations;                                           \
-	     (operation) < (host)->operations + OPERATIONS; (operation)++)
+#define for_each_operation(each, host)                                                             \
+	for (__typeof__ (&*(host)->operations)(each) = (host)->operations;                         \
+	     (each) < (host)->operations + OPERATIONS; (each)++)
 
 static struct xseg_request *asked_by(const struct operation *operation)
 {

@@ -62,9 +62,8 @@ struct host {
 	char noise[2 * BLOCK_BYTES], zeros[BLOCK_BYTES];
 };
 
-#define for_each_volume(volume, host)                                                              \
-	for (struct volume *volume = (host)->volumes; (volume) < (host)->volumes + VOLUMES;        \
-	     (volume)++)
+#define for_each_volume(each, host)                                                                \
+	for (struct volume * (each) = (host)->volumes; (each) < (host)->volumes + VOLUMES; (each)++)
 
 /* In clients.c. */
 
@@ -91,7 +90,7 @@ bool volume_remove(struct host *host, struct volume *volume);
 bool volumes_collect(struct host *host);
 /* What the volume has at this index by the store alone. */
 const char *volume_stored(struct host *host, const struct volume *volume, unsigned block);
-/* For world->vet. */
-void volumes_vet(void *host, const struct xseg_request *change);
+/* For world->vet; the context is the host. */
+void volumes_vet(void *context, const struct xseg_request *change);
 
 #endif

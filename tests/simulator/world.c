@@ -147,10 +147,11 @@ static void free_request(struct client_request *request)
 
 static void free_requests(struct world *world)
 {
-	struct client_request *request, *next;
-
-	cds_list_for_each_entry_safe(request, next, &world->requests, link)
-		free_request(request);
+	for (struct cds_list_head *link = world->requests.next, *next; link != &world->requests;
+	     link = next) {
+		next = link->next;
+		free_request(cds_list_entry(link, struct client_request, link));
+	}
 	CDS_INIT_LIST_HEAD(&world->requests);
 }
 
