@@ -6,7 +6,7 @@ BEGIN {
 	for (i = 1; i <= count; i++)
 		height[layers[i]] = i
 	pure = "^(ctype|endian|errno|inttypes|limits|math|stdalign|stdarg|stdatomic|stdbool|stddef" \
-		"|stdint|stdlib|string|strings|urcu/.*|xtypes/.*|cached/.*|xseg/request)\\.h$"
+		"|stdint|stdlib|string|strings|urcu/.*|xtypes/.*|cached/.*|xseg/(request|blocks|lease))\\.h$"
 	# The engine takes mutexes, types and constants from these. Their other calls are refused.
 	mixed = "^(pthread|xseg/segment|xseg/server)\\.h$"
 	impure = "(pthread_(create|join|detach|cond_[a-z]+)|xseg_(server_[a-z]+|create|open|close" \

@@ -29,13 +29,15 @@ static void give_chunks(const struct xseg *segment, unsigned port)
 	}
 }
 
-static bool take_run(const struct xseg *segment, unsigned port, uint64_t first, uint64_t count)
+static bool take_run(const struct xseg *segment, unsigned port, unsigned berth, uint64_t first,
+		     uint64_t count)
 {
 	_Atomic uint8_t *const owners = segment->header->chunk_owners + first;
 	uint64_t taken = 0;
 
 	for (uint64_t i = 0; i < count; i++)
-		if (atomic_load(&owners[i]))
+		if (atomic_load(&owners[i]) ||
+		    atomic_load(&segment->header->chunk_berths[first + i]) != berth)
 			return false;
 	for (uint8_t none = 0; taken < count; taken++)
 		if (!atomic_compare_exchange_strong(&owners[taken], &none, (uint8_t)(port + 1)))
@@ -47,21 +49,41 @@ static bool take_run(const struct xseg *segment, unsigned port, uint64_t first, 
 	return false;
 }
 
-/*
- * Returns the first chunk, or 0. Small ports, which come and go, start from the far end, so that
- * they do not split the room that a restarting peer needs.
- */
-static uint64_t take_chunks(const struct xseg *segment, unsigned port, uint64_t count)
+/* Returns the first chunk, or 0. */
+static uint64_t take_common(const struct xseg *segment, unsigned port, uint64_t count, bool near)
 {
-	const bool small = count * XSEG_CHUNK < 2 * MIB;
-
 	for (uint64_t step = 0; FIRST_CHUNK + step + count <= XSEG_CHUNKS; step++) {
-		const uint64_t first = small ? XSEG_CHUNKS - count - step : FIRST_CHUNK + step;
+		const uint64_t first = near ? FIRST_CHUNK + step : XSEG_CHUNKS - count - step;
 
-		if (take_run(segment, port, first, count))
+		if (take_run(segment, port, XSEG_NO_BERTH, first, count))
 			return first;
 	}
 	return 0;
+}
+
+/* Berths start from the near end and all else from the far one, so that neither splits the other.
+ */
+static uint64_t take_chunks(const struct xseg *segment, unsigned port, unsigned berth,
+			    uint64_t count)
+{
+	_Atomic uint8_t *const berths = segment->header->chunk_berths;
+	uint64_t first = 0, length = 0;
+
+	if (berth == XSEG_NO_BERTH)
+		return take_common(segment, port, count, false);
+	for (uint64_t chunk = FIRST_CHUNK; chunk < XSEG_CHUNKS; chunk++)
+		if (atomic_load(&berths[chunk]) == berth && !length++)
+			first = chunk;
+	if (length == count && first + count <= XSEG_CHUNKS)
+		return take_run(segment, port, berth, first, count) ? first : 0;
+	/* Another release made it, or a kill cut it short. */
+	for (uint64_t chunk = FIRST_CHUNK; chunk < XSEG_CHUNKS; chunk++)
+		if (atomic_load(&berths[chunk]) == berth)
+			atomic_store(&berths[chunk], XSEG_NO_BERTH);
+	first = take_common(segment, port, count, true);
+	for (uint64_t chunk = first; first && chunk < first + count; chunk++)
+		atomic_store(&berths[chunk], (uint8_t)berth);
+	return first;
 }
 
 void xseg_retire(const struct xseg *segment, unsigned port)
@@ -116,12 +138,12 @@ static int lock_free_port(const struct xseg *segment, int fd)
 	return -1;
 }
 
-static int furnish(const struct xseg *segment, unsigned port, uint32_t depth, uint64_t buffer_bytes,
-		   struct error *error)
+static int furnish(const struct xseg *segment, unsigned port, unsigned berth, uint32_t depth,
+		   uint64_t buffer_bytes, struct error *error)
 {
 	const uint64_t bytes = xseg_buffers_offset(segment, depth) + buffer_bytes;
 	const uint64_t offset =
-		take_chunks(segment, port, div_round_up(bytes, XSEG_CHUNK)) * XSEG_CHUNK;
+		take_chunks(segment, port, berth, div_round_up(bytes, XSEG_CHUNK)) * XSEG_CHUNK;
 
 	if (!offset)
 		return error_set(error, -EAGAIN,
@@ -136,8 +158,8 @@ static int furnish(const struct xseg *segment, unsigned port, uint32_t depth, ui
 	return 0;
 }
 
-int xseg_claim(const struct xseg *segment, int fd, uint32_t depth, uint64_t buffer_bytes,
-	       struct error *error)
+int xseg_claim(const struct xseg *segment, int fd, unsigned berth, uint32_t depth,
+	       uint64_t buffer_bytes, struct error *error)
 {
 	/* First, so that servers hear of a predecessor's death before they hear of this port. */
 	xseg_sweep(segment);
@@ -149,7 +171,7 @@ int xseg_claim(const struct xseg *segment, int fd, uint32_t depth, uint64_t buff
 	struct xseg_port_header *const header = &segment->header->ports[port];
 
 	atomic_store(&header->state, XSEG_PORT_CLAIMED);
-	if (furnish(segment, (unsigned)port, depth, buffer_bytes, error)) {
+	if (furnish(segment, (unsigned)port, berth, depth, buffer_bytes, error)) {
 		xseg_retire(segment, (unsigned)port);
 		return error_code(error);
 	}

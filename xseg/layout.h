@@ -75,6 +75,7 @@ struct xseg_header {
 	struct xseg_endpoint_header endpoints[XSEG_ENDPOINTS_MAX];
 	struct xseg_port_header ports[XSEG_PORTS];
 	_Atomic uint8_t chunk_owners[XSEG_CHUNKS]; /* a port's number plus one, or 0 */
+	_Atomic uint8_t chunk_berths[XSEG_CHUNKS];
 };
 
 _Static_assert(sizeof(struct xseg_header) <= XSEG_BOARD_OFFSET, "the header fits its chunk");
@@ -173,8 +174,8 @@ bool xseg_byte_locked(int fd, uint64_t byte);
 void xseg_announce(const struct xseg *segment, uint32_t endpoints);
 
 /* Finds a free port and memory for it, and locks it through `fd`. Returns its number. */
-int xseg_claim(const struct xseg *segment, int fd, uint32_t depth, uint64_t buffer_bytes,
-	       struct error *error);
+int xseg_claim(const struct xseg *segment, int fd, unsigned berth, uint32_t depth,
+	       uint64_t buffer_bytes, struct error *error);
 /* Marks a port as closing, and frees it if no server uses it. The caller holds the port's lock. */
 void xseg_retire(const struct xseg *segment, unsigned port);
 

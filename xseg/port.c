@@ -46,7 +46,7 @@ struct xseg_port {
 	struct lane lanes[XSEG_ENDPOINTS_MAX];
 };
 
-static int connect_port(struct xseg_port *port, uint32_t depth, size_t buffer_bytes,
+static int connect_port(struct xseg_port *port, unsigned berth, uint32_t depth, size_t buffer_bytes,
 			struct error *error)
 {
 	const struct xseg *const segment = port->segment;
@@ -54,7 +54,7 @@ static int connect_port(struct xseg_port *port, uint32_t depth, size_t buffer_by
 	port->lock = xseg_reopen(segment);
 	if (port->lock < 0)
 		return error_with(error, port->lock, "cannot open the segment again");
-	port->number = xseg_claim(segment, port->lock, depth, buffer_bytes, error);
+	port->number = xseg_claim(segment, port->lock, berth, depth, buffer_bytes, error);
 	if (port->number < 0)
 		return port->number;
 	port->header = &segment->header->ports[port->number];
@@ -75,8 +75,8 @@ static int connect_port(struct xseg_port *port, uint32_t depth, size_t buffer_by
 	return 0;
 }
 
-int xseg_port_open(const struct xseg *segment, unsigned depth, size_t buffer_bytes,
-		   struct xseg_port **port, struct error *error)
+int xseg_port_open_in(const struct xseg *segment, unsigned berth, unsigned depth,
+		      size_t buffer_bytes, struct xseg_port **port, struct error *error)
 {
 	uint32_t slots = 1;
 
@@ -96,12 +96,18 @@ int xseg_port_open(const struct xseg *segment, unsigned depth, size_t buffer_byt
 	opened->free_slots = xzalloc(slots * sizeof(*opened->free_slots));
 	for (uint32_t slot = slots; slot > 0; slot--)
 		opened->free_slots[opened->free_count++] = (uint16_t)(slot - 1);
-	if (connect_port(opened, slots, round_up(buffer_bytes, XSEG_PAGE), error)) {
+	if (connect_port(opened, berth, slots, round_up(buffer_bytes, XSEG_PAGE), error)) {
 		xseg_port_close(opened);
 		return error_code(error);
 	}
 	*port = opened;
 	return 0;
+}
+
+int xseg_port_open(const struct xseg *segment, unsigned depth, size_t buffer_bytes,
+		   struct xseg_port **port, struct error *error)
+{
+	return xseg_port_open_in(segment, XSEG_NO_BERTH, depth, buffer_bytes, port, error);
 }
 
 void xseg_port_close(struct xseg_port *port)

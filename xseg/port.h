@@ -21,6 +21,10 @@ typedef void xseg_reply_fn(void *context, int status, uint64_t value);
  */
 int xseg_port_open(const struct xseg *segment, unsigned depth, size_t buffer_bytes,
 		   struct xseg_port **port, struct error *error);
+/* The same, in a berth, which is full until the servers have let go of the predecessor's port. */
+int xseg_port_open_in(const struct xseg *segment, unsigned berth, unsigned depth,
+		      size_t buffer_bytes, struct xseg_port **port, struct error *error);
+
 /* Requests still out get no reply, and may or may not take effect. */
 void xseg_port_close(struct xseg_port *port);
 

@@ -25,6 +25,16 @@ enum xseg_endpoint {
 	XSEG_ENDPOINTS_MAX = XSEG_FIRST_WORKER + XSEG_WORKERS_MAX
 };
 
+/*
+ * A berth is the memory of one peer's port. It is kept for that peer's successors, so that no
+ * client can leave a restarting peer without room. The volume peer and the workers go by their
+ * endpoints.
+ */
+enum xseg_berth {
+	XSEG_NO_BERTH,
+	XSEG_NBD_BERTH = XSEG_ENDPOINTS_MAX
+};
+
 struct xseg;
 
 /*

@@ -117,7 +117,8 @@ int worker_open(struct worker *worker, const struct peer_host *host, unsigned nu
 		return error_with(error, status, "cannot set a worker up");
 	if (service_open(&worker->service, worker->loop, host->segment, XSEG_FIRST_WORKER + number,
 			 &handler, worker, error) ||
-	    client_open(&worker->store, host->segment, SHARD_TRANSFERS, buffer_bytes, error) ||
+	    client_open_in(&worker->store, host->segment, XSEG_FIRST_WORKER + number,
+			   SHARD_TRANSFERS, buffer_bytes, error) ||
 	    port_driver_start(&worker->store_driver, worker->loop, worker->store.port, error))
 		return error_code(error);
 	setup->shards[number].context = worker;

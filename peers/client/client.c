@@ -1,15 +1,18 @@
 #include "peers/client/client.h"
 
+#include <fcntl.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "peers/runtime/clock.h"
 #include "peers/runtime/patience.h"
 #include "xseg/order.h"
 
 #define OPEN_PATIENCE (3 * SECOND)
-#define OPEN_RETRY (10 * MILLISECOND)
+#define OPEN_RETRY (2 * MILLISECOND)
+#define BERTH_PATIENCE (50 * MILLISECOND)
 #define GIVE_UP_INTERVAL (100 * MILLISECOND)
 
 /* Looks at the rings between two looks at the clock. */
@@ -64,24 +67,52 @@ int flow_tag_parse(struct flow_tag *tag, const char *text, struct error *error)
 	return status;
 }
 
-int client_open(struct client *client, const struct xseg *segment, unsigned depth,
-		size_t buffer_bytes, struct error *error)
+int client_open_in(struct client *client, const struct xseg *segment, unsigned berth,
+		   unsigned depth, size_t buffer_bytes, struct error *error)
 {
-	const uint64_t deadline = clock_now() + OPEN_PATIENCE;
+	const uint64_t start = clock_now();
 
 	*client = (struct client){ .segment = segment, .workers = xseg_workers(segment) };
-	while (xseg_port_open(segment, depth, buffer_bytes, &client->port, error)) {
-		if (error->code != -EAGAIN || clock_now() > deadline)
+	while (xseg_port_open_in(segment, berth, depth, buffer_bytes, &client->port, error)) {
+		const uint64_t waited = clock_now() - start;
+
+		if (error->code != -EAGAIN || waited > OPEN_PATIENCE)
 			return error_code(error);
+		if (berth != XSEG_NO_BERTH && waited > BERTH_PATIENCE &&
+		    !xseg_port_open(segment, depth, buffer_bytes, &client->port, error))
+			break;
 		clock_sleep(OPEN_RETRY);
 	}
 	xarena_init(&client->buffers, xseg_port_buffers(client->port),
 		    round_up(buffer_bytes, XARENA_PAGE));
+	client->spare = -1;
+	client_keep_spare(client);
 	return 0;
+}
+
+int client_open(struct client *client, const struct xseg *segment, unsigned depth,
+		size_t buffer_bytes, struct error *error)
+{
+	return client_open_in(client, segment, XSEG_NO_BERTH, depth, buffer_bytes, error);
+}
+
+void client_keep_spare(struct client *client)
+{
+	if (client->spare < 0)
+		client->spare = open("/", O_PATH | O_CLOEXEC);
+}
+
+void client_free_spare(struct client *client)
+{
+	if (client->spare >= 0)
+		close(client->spare);
+	client->spare = -1;
 }
 
 void client_close(struct client *client)
 {
+	if (client->port)
+		client_free_spare(client);
 	xseg_port_close(client->port);
 	xarena_destroy(&client->buffers);
 	while (client->unfinished) {

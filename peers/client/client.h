@@ -25,6 +25,7 @@ struct client {
 	struct xseg_port *port;
 	struct xarena buffers;
 	unsigned workers;
+	int spare; /* a descriptor to give up when the process has no other for a view */
 	uint64_t patience;
 	struct client_call *unfinished; /* calls that timed out */
 	/* Optional; asked now and then while a call waits. True ends the call as a timeout does. */
@@ -34,8 +35,15 @@ struct client {
 /* If the segment is full, blocks for a few seconds in case a dead client's port is reclaimed. */
 int client_open(struct client *client, const struct xseg *segment, unsigned depth,
 		size_t buffer_bytes, struct error *error);
+/* For a peer. It takes common memory only while a hung store keeps its predecessor in the berth. */
+int client_open_in(struct client *client, const struct xseg *segment, unsigned berth,
+		   unsigned depth, size_t buffer_bytes, struct error *error);
 /* Harmless on a zeroed client, or one that failed to open. */
 void client_close(struct client *client);
+
+/* Around the brief use of a descriptor that must not fail for the lack of one. */
+void client_free_spare(struct client *client);
+void client_keep_spare(struct client *client);
 
 /* NULL if there is no such buffer free. client->buffers offers shorter ones too. */
 void *client_buffer_take(struct client *client, size_t bytes);

@@ -116,8 +116,11 @@ void route_send(struct route_ticket *ticket)
 
 	if (route->lease) {
 		ticket->collections = xseg_lease_collections(route->lease);
-		if (unlikely(xseg_lease_generation(route->lease) != route->generation))
+		if (unlikely(xseg_lease_generation(route->lease) != route->generation)) {
+			client_free_spare(ticket->client);
 			ticket->failure = follow_lease(route);
+			client_keep_spare(ticket->client);
+		}
 	}
 	/* The slot is taken, and the failure must arrive as a reply does. */
 	if (unlikely(ticket->failure))

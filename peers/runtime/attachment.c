@@ -12,6 +12,7 @@
 
 enum {
 	FLAG_READ_ONLY = 1,
+	FLAG_CLONED = 2,
 	ID_DIGITS = 16
 };
 
@@ -35,7 +36,8 @@ int attachment_save(const struct instance *instance, const struct attachment *at
 {
 	struct payload payload = { .id = htole64(attachment->id),
 				   .size = htole64(attachment->size),
-				   .flags = htole64(attachment->read_only ? FLAG_READ_ONLY : 0) };
+				   .flags = htole64((attachment->read_only ? FLAG_READ_ONLY : 0) |
+						    (attachment->cloned ? FLAG_CLONED : 0)) };
 	const char *const end =
 		stpcpy(stpcpy(payload.strings, attachment->name) + 1, attachment->location) + 1;
 
@@ -57,6 +59,7 @@ static bool decode(const char *data, size_t length, struct attachment *attachmen
 	attachment->id = le64toh(payload.id);
 	attachment->size = le64toh(payload.size);
 	attachment->read_only = le64toh(payload.flags) & FLAG_READ_ONLY;
+	attachment->cloned = le64toh(payload.flags) & FLAG_CLONED;
 	return format_into(attachment->name, sizeof(attachment->name), "%s", data + fixed) &&
 	       format_into(attachment->location, sizeof(attachment->location), "%s",
 			   data + fixed + strlen(data + fixed) + 1);

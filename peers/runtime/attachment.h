@@ -12,6 +12,7 @@ struct attachment {
 	/* When it was attached. 0 until it has been examined: such a record is not yet a volume. */
 	uint64_t size;
 	bool read_only;
+	bool cloned; /* at some time: only then need the store be asked before it is detached */
 	char name[XSEG_RESOURCE_MAX + 1];
 	char location[PATH_MAX]; /* an absolute path, or an NBD URI */
 };

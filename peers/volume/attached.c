@@ -16,6 +16,7 @@
 
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
+#include "peers/volume/collect.h"
 #include "peers/volume/family.h"
 #include "peers/volume/images.h"
 #include "peers/volume/map.h"
@@ -196,10 +197,12 @@ static int refuse_clones(struct command *command, uint64_t id)
 
 static int detach(struct command *command, void *argument)
 {
-	const struct image *const image = argument;
+	struct image *const image = argument;
 	const uint64_t id = image->attachment.id;
 
-	if (((image->attachment.read_only || image->problem.code) && refuse_clones(command, id)) ||
+	/* Again, now that no clone is being made. */
+	images_find(command->images, command->name, image);
+	if (((image->attachment.cloned || image->problem.code) && refuse_clones(command, id)) ||
 	    command_hold(command))
 		return error_code(&command->error);
 	atomic_store(command->memo, id);
@@ -223,7 +226,12 @@ int attached_detach(struct command *command)
 		return 0;
 	if (!found)
 		return refuse_detach(command);
-	return family_locked(command, image.attachment.id, true, detach, &image);
+	if (family_locked(command, image.attachment.id, true, detach, &image))
+		return error_code(&command->error);
+	/* A clone whose record was damaged has left its mark. */
+	if (image.attachment.cloned && collect(command, image.attachment.id, NULL))
+		log_warning("%s", command->error.text);
+	return 0;
 }
 
 /* Takes a record that cannot be used, under a name by which it can be seen and detached. */

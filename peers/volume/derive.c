@@ -109,6 +109,19 @@ static int write_target(struct command *command, const struct derivation *deriva
 	return 0;
 }
 
+static int note_cloned(struct command *command)
+{
+	struct image image;
+
+	if (!images_find(command->images, command->name, &image) || image.attachment.cloned)
+		return 0;
+	image.attachment.cloned = true;
+	if (attachment_save(command->host->instance, &image.attachment, &command->error))
+		return error_code(&command->error);
+	images_note_cloned(command->images, command->name);
+	return 0;
+}
+
 static int derive_locked(struct command *command, void *argument)
 {
 	struct derivation *const derivation = argument;
@@ -120,7 +133,8 @@ static int derive_locked(struct command *command, void *argument)
 		return command_no_volume(command);
 	if (!(derivation->map.layout.flags & LAYOUT_READ_ONLY) && freeze(command, derivation))
 		return error_code(&command->error);
-	return write_target(command, derivation);
+	return note_cloned(command) ? error_code(&command->error)
+				    : write_target(command, derivation);
 }
 
 /* With the command turned to the target, and the lock on that name held. */

@@ -65,6 +65,16 @@ void images_remove(struct images *images, const char *name)
 	free(entry);
 }
 
+void images_note_cloned(struct images *images, const char *name)
+{
+	pthread_mutex_lock(&images->lock);
+	struct entry *const entry = entry_named(images, name);
+
+	xassert(entry);
+	entry->image.attachment.cloned = true;
+	pthread_mutex_unlock(&images->lock);
+}
+
 bool images_find(struct images *images, const char *name, struct image *image)
 {
 	pthread_mutex_lock(&images->lock);

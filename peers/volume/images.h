@@ -18,6 +18,7 @@ void images_destroy(struct images *images);
 
 void images_add(struct images *images, const struct image *image);
 void images_remove(struct images *images, const char *name);
+void images_note_cloned(struct images *images, const char *name);
 
 /* Each copies out what it finds. The first takes NULL for `image` too. */
 bool images_find(struct images *images, const char *name, struct image *image);

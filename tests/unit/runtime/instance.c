@@ -79,7 +79,7 @@ END_TEST
 
 START_TEST(attachments_are_kept_until_removed)
 {
-	const struct attachment saved = { 0xab, 5 * GIB, true, "vm1", "/images/a b.raw" };
+	const struct attachment saved = { 0xab, 5 * GIB, true, true, "vm1", "/images/a b.raw" };
 	struct attachment loaded;
 	uint64_t *ids;
 	size_t count;

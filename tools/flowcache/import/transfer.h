@@ -7,8 +7,7 @@
 
 /*
  * For the session's `data_depth` and `data_bytes`. A write past the cache waits for a sync of the
- * store, which all that are out share. More would take the segment's room for a restart of
- * `cached`.
+ * store, which all that are out share.
  */
 #define TRANSFER_DEPTH 256
 #define TRANSFER_BYTES (4 * MIB)
