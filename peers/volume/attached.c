@@ -182,6 +182,8 @@ static int refuse_clones(struct command *command, uint64_t id)
 	struct family family = { 0 };
 	int status = family_read(command, id, &family);
 
+	if (!status)
+		status = family_confirm(command, &family);
 	if (status)
 		status = error_wrap(&command->error, "cannot tell whether volume '%s' has clones",
 				    command->name);
@@ -229,7 +231,7 @@ int attached_detach(struct command *command)
 	if (family_locked(command, image.attachment.id, true, detach, &image))
 		return error_code(&command->error);
 	/* A clone whose record was damaged has left its mark. */
-	if (image.attachment.cloned && collect(command, image.attachment.id, NULL))
+	if (image.attachment.cloned && collect(command, image.attachment.id))
 		log_warning("%s", command->error.text);
 	return 0;
 }

@@ -216,12 +216,26 @@ void collect_warn(const struct command *command, const struct family *family)
 			leases_note_collection(command->host->segment, family->members[i].name);
 }
 
+/* Running volumes shed objects all day, and that must not mean reading every record each time. */
+static int confirm(struct command *command, const struct garbage *garbage)
+{
+	const struct family *const family = &garbage->family;
+
+	if (!garbage->manifests.count &&
+	    (!garbage->objects.count || reminders_confirmed(command->reminders, family->id)))
+		return 0;
+	if (family_confirm(command, family))
+		return error_code(&command->error);
+	reminders_note_confirmed(command->reminders, family->id);
+	return 0;
+}
+
 static int find_and_delete(struct command *command, void *argument)
 {
 	struct garbage *const garbage = argument;
 	const struct family *const family = &garbage->family;
 
-	if (collect_find(command, family->id, garbage))
+	if (collect_find(command, family->id, garbage) || confirm(command, garbage))
 		return error_code(&command->error);
 	if (garbage->objects.count) {
 		collect_warn(command, family);
@@ -234,15 +248,13 @@ static int find_and_delete(struct command *command, void *argument)
 					: 0;
 }
 
-int collect(struct command *command, uint64_t family, bool *more_to_come)
+int collect(struct command *command, uint64_t family)
 {
 	struct garbage garbage = { .family.id = family };
 	const int status = family_locked(command, family, true, find_and_delete, &garbage);
 
-	if (more_to_come)
-		*more_to_come = garbage.more_to_come;
-	else if (garbage.more_to_come)
-		collect_warn(command, &garbage.family);
+	if (garbage.more_to_come)
+		reminders_add(command->reminders, family);
 	garbage_destroy(&garbage);
 	return status;
 }

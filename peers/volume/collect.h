@@ -22,8 +22,7 @@ void garbage_destroy(struct garbage *garbage);
 /* Before garbage is deleted: the members' reads may be on their way to it. */
 void collect_warn(const struct command *command, const struct family *family);
 
-/* Takes the lock, finds the garbage and deletes it. Without `more_to_come`, the tender sees to
- * that. */
-int collect(struct command *command, uint64_t family, bool *more_to_come);
+/* Takes the lock, finds the garbage and deletes it. Reminds the tender of what is to come. */
+int collect(struct command *command, uint64_t family);
 
 #endif

@@ -12,7 +12,7 @@
 
 #include "peers/client/layout.h"
 #include "peers/volume/bridge.h"
-#include "peers/volume/sets.h"
+#include "peers/volume/reminders.h"
 
 #define VOLUME_SIZE_MOST (UINT64_C(1) << 50)
 
@@ -23,6 +23,7 @@ struct command {
 	const struct peer_host *host;
 	struct images *images;
 	struct reports *reports;
+	struct reminders *reminders;
 	struct caller caller;
 	/* NAME:blocks. A command that concerns two volumes turns from one to the other. */
 	struct flow_tag tag;

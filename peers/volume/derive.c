@@ -85,10 +85,8 @@ static int freeze(struct command *command, struct derivation *derivation)
 		return error_code(&command->error);
 	/* The lease answers for the layer from here on, so clients need not wait to open. */
 	atomic_store(&command->openable, true);
-	if (seal_finish(command, map) || seal_begin(command, map, derivation->family) ||
-	    seal_finish(command, map))
+	if (seal_resume(command, map) || seal_begin(command, map, derivation->family))
 		return error_wrap(&command->error, "no snapshot was taken");
-	map_keep(command);
 	return 0;
 }
 
@@ -126,13 +124,17 @@ static int derive_locked(struct command *command, void *argument)
 {
 	struct derivation *const derivation = argument;
 
+	/* Under one lock with the new record, or the manifest's objects could be collected first.
+	 */
+	if (derivation->map.sealing)
+		return seal_commit(command, &derivation->map)
+			       ? error_wrap(&command->error, "no snapshot was taken")
+			       : write_target(command, derivation);
 	/* Again: a source that is removed from now on leaves its objects until this has ended. */
 	if (read_source(command, derivation))
 		return error_code(&command->error);
 	if (family_of(&derivation->map) != derivation->family)
 		return command_no_volume(command);
-	if (!(derivation->map.layout.flags & LAYOUT_READ_ONLY) && freeze(command, derivation))
-		return error_code(&command->error);
 	return note_cloned(command) ? error_code(&command->error)
 				    : write_target(command, derivation);
 }
@@ -149,6 +151,8 @@ static int derive(struct command *command, struct derivation *derivation)
 	if (read_source(command, derivation))
 		return error_code(&command->error);
 	derivation->family = family_of(&derivation->map);
+	if (!(derivation->map.layout.flags & LAYOUT_READ_ONLY) && freeze(command, derivation))
+		return error_code(&command->error);
 	return family_locked(command, derivation->family, false, derive_locked, derivation);
 }
 

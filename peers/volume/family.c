@@ -116,7 +116,11 @@ static int take_member(struct command *command, struct family *family,
 	return 0;
 }
 
-static int read_members(struct command *command, struct family *family, const struct names *marked)
+typedef int record_fn(struct command *command, struct family *family, const struct map_fetch *fetch,
+		      const struct errand *errand);
+
+static int read_records(struct command *command, struct family *family, const struct names *marked,
+			record_fn *take)
 {
 	struct map_fetch fetches[GROUP];
 	struct errand errands[GROUP];
@@ -128,7 +132,7 @@ static int read_members(struct command *command, struct family *family, const st
 			map_fetch_prepare(&fetches[i], marked->items[first + i], &errands[i]);
 		bridge_run(&command->caller, errands, count, NEVER);
 		for (size_t i = 0; i < count; i++)
-			if (take_member(command, family, &fetches[i], &errands[i]))
+			if (take(command, family, &fetches[i], &errands[i]))
 				return error_code(&command->error);
 	}
 	return 0;
@@ -162,7 +166,7 @@ int family_read(struct command *command, uint64_t id, struct family *family)
 	}
 	indexes_sort(&family->manifests);
 	if (!status)
-		status = read_members(command, family, &marked);
+		status = read_records(command, family, &marked, take_member);
 	names_destroy(&marked);
 	names_destroy(&names);
 	return status;
@@ -175,6 +179,42 @@ bool family_writes_to(const struct family *family, uint64_t layer)
 		    family->members[i].map.sealing == layer)
 			return true;
 	return false;
+}
+
+/* A record that is damaged may be anyone's, and must not stop every family's collection. */
+static int confirm_record(struct command *command, struct family *family,
+			  const struct map_fetch *fetch, const struct errand *errand)
+{
+	const char *const name = fetch->tag.names.resource;
+	struct map map;
+
+	if (map_fetch_finish(fetch, errand, &map, &command->error))
+		return errand->status ? error_code(&command->error) : 0;
+	bool known = map.family != family->id || map.state == MAP_REMOVING;
+
+	for (size_t i = 0; i < family->member_count && !known; i++)
+		known = !strcmp(family->members[i].name, name);
+	return known ? 0
+		     : error_set(&command->error, -EBADMSG,
+				 "volume '%s' has lost its mark; 'flowcache check --repair' makes "
+				 "it again",
+				 name);
+}
+
+int family_confirm(struct command *command, const struct family *family)
+{
+	struct names names = { 0 }, volumes = { 0 };
+	struct family copy = *family;
+	int status = stored_list(command, &(struct xseg_request){ .space = XSEG_MAPS }, &names);
+
+	for (size_t i = 0; i < names.count; i++)
+		if (xseg_flow_name_valid(names.items[i], XSEG_RESOURCE_MAX))
+			names_add(&volumes, names.items[i]);
+	if (!status)
+		status = read_records(command, &copy, &volumes, confirm_record);
+	names_destroy(&volumes);
+	names_destroy(&names);
+	return status;
 }
 
 void family_destroy(struct family *family)

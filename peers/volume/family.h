@@ -42,6 +42,12 @@ int family_rejoin(struct command *command, uint64_t family);
 int family_read(struct command *command, uint64_t id, struct family *family);
 void family_destroy(struct family *family);
 
+/*
+ * Reads every record in the store, and fails with -EBADMSG if one is a member's that `family`
+ * lacks. Before anything is destroyed on the word of the marks, since a store can lose one.
+ */
+int family_confirm(struct command *command, const struct family *family);
+
 /* Whether it is a member's own layer, or one that is being sealed. */
 bool family_writes_to(const struct family *family, uint64_t layer);
 

@@ -12,6 +12,7 @@
 /* How long to look for a moment at which no large write is under way. Writers do not wait. */
 #define QUIET_PATIENCE (200 * MILLISECOND)
 #define QUIET_RETRY (20 * MICROSECOND)
+#define LEASE_KEY UINT64_C(0x6c65617365)
 
 static struct xseg_lease *find(const struct xseg *segment, uint64_t volume)
 {
@@ -46,6 +47,12 @@ void leases_end(const struct command *command)
 		end(command->host->segment, lease);
 }
 
+/* Keeps a lease from being ended between an open's finding it and its client's using it. */
+static int lock_lease(struct command *command, uint64_t volume, bool exclusive)
+{
+	return command_lock(command, volume ^ LEASE_KEY, exclusive, 0);
+}
+
 bool leases_reclaim(struct command *command, struct xseg_lease *lease)
 {
 	const struct xseg *const segment = command->host->segment;
@@ -54,12 +61,22 @@ bool leases_reclaim(struct command *command, struct xseg_lease *lease)
 
 	if (lock < 0)
 		return false;
-	const bool unused = atomic_load(&lease->volume) == volume && !xseg_held(segment, volume);
+	const int own_lock = lock_lease(command, volume, true);
+	const bool unused = own_lock >= 0 && atomic_load(&lease->volume) == volume &&
+			    !xseg_held(segment, volume);
 
 	if (unused)
 		end(segment, lease);
+	if (own_lock >= 0)
+		close(own_lock);
 	close(lock);
 	return unused;
+}
+
+void leases_reclaim_all(struct command *command)
+{
+	for (unsigned number = 1; number < XSEG_LEASES; number++)
+		leases_reclaim(command, &xseg_leases(command->host->segment)[number]);
 }
 
 static struct xseg_lease *take(struct command *command)
@@ -154,14 +171,15 @@ static void narrow(const struct xseg *segment, const struct view *view)
 	view_close(&old);
 }
 
-static int advance(struct command *command, const struct map *map, struct xseg_lease *lease)
+static int advance(struct command *command, const struct map *map, struct xseg_lease *lease,
+		   leases_store_fn *store)
 {
 	const struct xseg *const segment = command->host->segment;
 	const bool had_view = xseg_generation_has_view(xseg_lease_generation(lease));
 	const uint64_t old_layer = layer_of(lease);
 	struct view view = { 0 };
 
-	if (map->family && make_view(command, map, &view)) {
+	if ((map->family && make_view(command, map, &view)) || (store && store(command, map))) {
 		view_close(&view);
 		xseg_annex_remove(segment, map->layout.layer);
 		return error_code(&command->error);
@@ -185,7 +203,32 @@ bool leases_current(const struct command *command, const struct map *map)
 	return lease && layer_of(lease) == map->layout.layer;
 }
 
-int leases_grant(struct command *command, const struct map *map)
+static void set_layout(struct command *command, const struct map *map,
+		       const struct xseg_lease *lease)
+{
+	/* Once only, since opens may be reading it. */
+	if (command->layout.lease)
+		return;
+	command->layout = map->layout;
+	command->layout.lease = (uint32_t)(lease - xseg_leases(command->host->segment));
+}
+
+bool leases_share(struct command *command, const struct map *map)
+{
+	const int lock = lock_lease(command, command->tag.major, false);
+
+	if (lock < 0)
+		return false;
+	const struct xseg_lease *const lease = find(command->host->segment, command->tag.major);
+	const bool current = lease && layer_of(lease) == map->layout.layer;
+
+	if (current)
+		set_layout(command, map, lease);
+	close(lock);
+	return current;
+}
+
+int leases_grant(struct command *command, const struct map *map, leases_store_fn *store)
 {
 	const struct xseg *const segment = command->host->segment;
 	struct xseg_lease *lease = find(segment, command->tag.major);
@@ -194,12 +237,9 @@ int leases_grant(struct command *command, const struct map *map)
 		return error_set(&command->error, -EMFILE,
 				 "cannot open volume '%s': %d are open, which is the limit",
 				 command->name, XSEG_LEASES - 1);
-	if (layer_of(lease) != map->layout.layer && advance(command, map, lease))
+	if (layer_of(lease) != map->layout.layer && advance(command, map, lease, store))
 		return error_code(&command->error);
-	if (!command->layout.lease) {
-		command->layout = map->layout;
-		command->layout.lease = (uint32_t)(lease - xseg_leases(segment));
-	}
+	set_layout(command, map, lease);
 	return 0;
 }
 

@@ -13,10 +13,16 @@
 bool leases_current(const struct command *command, const struct map *map);
 
 /*
- * Makes the volume's lease agree with its record, which must be durable, and sets command->layout.
- * If the layer is a new one, no change to the old one begins after this.
+ * Makes the volume's lease agree with its record, and sets command->layout. If the layer is a new
+ * one, no change to the old one begins after this. The record must be durable, or else `store`
+ * makes it so, once nothing else can fail.
  */
-int leases_grant(struct command *command, const struct map *map);
+typedef int leases_store_fn(struct command *command, const struct map *map);
+int leases_grant(struct command *command, const struct map *map, leases_store_fn *store);
+
+/* Sets command->layout, and returns true, if the lease agrees already. It needs no lock on the
+ * name. */
+bool leases_share(struct command *command, const struct map *map);
 
 /* The layer that was being sealed has exactly these objects. */
 void leases_note_sealed(const struct command *command, const struct map *map,
@@ -28,6 +34,9 @@ void leases_note_collection(const struct xseg *segment, const char *name);
 
 /* Ends the volume's lease, if it has one. Nobody may have it open. */
 void leases_end(const struct command *command);
+
+/* At start: a store that another host has had meanwhile may no longer be as the views say. */
+void leases_reclaim_all(struct command *command);
 
 /* Ends a lease unless its volume is open or has a command running. Returns whether it did. */
 bool leases_reclaim(struct command *command, struct xseg_lease *lease);

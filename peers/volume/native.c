@@ -12,6 +12,7 @@
 #include "peers/volume/native.h"
 
 #include <stdatomic.h>
+#include <stdlib.h>
 
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
@@ -55,8 +56,7 @@ static int read_object_size(struct command *command, uint32_t *object_size)
 static int collect_family(struct command *command, const struct map *map)
 {
 	/* A volume with no family yet may have the mark of a snapshot that failed. */
-	const int status =
-		map->id ? collect(command, map->family ? map->family : map->id, NULL) : 0;
+	const int status = map->id ? collect(command, map->family ? map->family : map->id) : 0;
 
 	if (status != -EBADMSG && status != -EPROTO)
 		return status;
@@ -160,6 +160,7 @@ static int mark_for_removal(struct command *command, struct map *map)
 
 int native_remove(struct command *command)
 {
+	const char *const wanted = json_string_value(json_object_get(command->arguments, "id"));
 	const uint64_t memo = atomic_load(command->memo);
 	struct map map;
 
@@ -176,7 +177,7 @@ int native_remove(struct command *command)
 	/* The volume that the first attempt found is gone, whatever has its name now. */
 	if (memo && memo != id)
 		return id ? 0 : map_delete(command);
-	if (!id)
+	if (!id || (wanted && strtoull(wanted, NULL, 16) != id))
 		return command_no_volume(command);
 	if (command_hold(command))
 		return error_code(&command->error);
@@ -192,6 +193,9 @@ int native_remove(struct command *command)
 /* Also finishes a shrink that was interrupted, for which `size` may be the present one. */
 static int shrink(struct command *command, struct map *map, uint64_t size)
 {
+	/* The end of an inherited object is cut off by a write, which scratch would not keep. */
+	if (size % map->layout.object_size && map->family && command_refuse_scratch(command))
+		return error_code(&command->error);
 	if (command_hold(command) || seal_resume(command, map) || command_flush(command, 0))
 		return error_code(&command->error);
 	leases_end(command);

@@ -7,6 +7,7 @@
 #include "peers/volume/family.h"
 #include "peers/volume/heritage.h"
 #include "peers/volume/images.h"
+#include "peers/volume/leases.h"
 #include "peers/volume/seal.h"
 #include "peers/volume/stored.h"
 
@@ -46,27 +47,35 @@ bool query_open_attached(struct command *command)
 	return true;
 }
 
+static int read_openable(struct command *command, struct map *map)
+{
+	if (map_read(command, map))
+		return error_code(&command->error);
+	if (!(command->flags & XSEG_IMPORTING))
+		return map_check_usable(map, command->name, &command->error)
+			       ? error_code(&command->error)
+			       : check_image(command, map, command->name, &command->error);
+	if (map->state != MAP_IMPORTING)
+		return error_set(&command->error, -ENOENT, "volume '%s' is not being imported",
+				 command->name);
+	return 0;
+}
+
 int query_open(struct command *command)
 {
 	struct map map;
 
 	if (query_open_attached(command))
 		return command->error.code;
-	if (map_read(command, &map))
+	if (read_openable(command, &map))
 		return error_code(&command->error);
-	if (command->flags & XSEG_IMPORTING) {
-		if (map.state != MAP_IMPORTING)
-			return error_set(&command->error, -ENOENT,
-					 "volume '%s' is not being imported", command->name);
-	} else if (map_check_usable(&map, command->name, &command->error) ||
-		   check_image(command, &map, command->name, &command->error)) {
-		return error_code(&command->error);
-	}
-	if (seal_lease(command, &map))
+	/* The lock may be the tender's, which may be waiting for the store. */
+	if (!leases_share(command, &map) &&
+	    (command_lock_name(command, NEVER) || read_openable(command, &map) ||
+	     seal_lease(command, &map)))
 		return error_code(&command->error);
 	/* So that a volume whose data is cached can be opened again while the store is away. */
 	map_keep(command);
-
 	return 0;
 }
 

@@ -1,4 +1,5 @@
 /*
+ *   view     of the new layer. First, since a volume cannot be opened without one.
  *   record   the volume has a new layer, and the old one is being sealed. Durable first, so that
  *            nothing is ever written to a layer that a crash could leave unnamed.
  *   lease    in one store, changes start going to the new layer. Nobody waits.
@@ -25,28 +26,50 @@ static int write_record(struct command *command, const struct map *map)
 
 	/* No step needs the next, so a command whose client has left can still end here. */
 	command->caller.committed = committed;
+	if (!status)
+		map_keep(command);
 	return status;
 }
 
-int seal_lease(struct command *command, const struct map *map)
+static int read_record(struct command *command, void *map)
+{
+	return map_read(command, map);
+}
+
+int seal_lease(struct command *command, struct map *map)
 {
 	/* Whoever wrote this record may not have lived to know that it is durable. */
-	if (map->sealing && !leases_current(command, map) && write_record(command, map))
+	if (map->sealing && !leases_current(command, map) &&
+	    (stored_durably(command, read_record, map) ||
+	     map_check_usable(map, command->name, &command->error)))
 		return error_code(&command->error);
-	return leases_grant(command, map);
+	return leases_grant(command, map, NULL);
+}
+
+static int join_and_record(struct command *command, void *argument)
+{
+	const struct map *const map = argument;
+
+	/* Only a volume with nothing to inherit can be new to its family. */
+	if (!map->manifest && !map->image && family_join(command, map->family))
+		return error_code(&command->error);
+	return write_record(command, map);
+}
+
+static int record_new_layer(struct command *command, const struct map *map)
+{
+	return family_locked(command, map->family, false, join_and_record, (struct map *)map);
 }
 
 int seal_begin(struct command *command, struct map *map, uint64_t family)
 {
 	xassert(!map->sealing);
-	if (!map->family && family_join(command, family))
-		return error_code(&command->error);
 	map->family = family;
 	map->sealing = map->layout.layer;
 	map->layout.layer = family_new_layer(family);
-	if (write_record(command, map))
+	if (leases_grant(command, map, record_new_layer))
 		return error_code(&command->error);
-	return leases_grant(command, map);
+	return command_flush(command, XSEG_BARRIER);
 }
 
 static int write_manifest(struct command *command, struct map *map, const struct indexes *objects)
@@ -76,16 +99,12 @@ static int add_lost(struct command *command, uint64_t layer, struct indexes *obj
 	return status == -EBADMSG || status == -EPROTO ? 0 : status;
 }
 
-int seal_finish(struct command *command, struct map *map)
+int seal_commit(struct command *command, struct map *map)
 {
 	struct indexes objects = { 0 };
 	struct names strays = { 0 };
 	const uint64_t layer = map->sealing;
 
-	if (!layer)
-		return 0;
-	if (seal_lease(command, map) || command_flush(command, XSEG_BARRIER))
-		return error_code(&command->error);
 	int status = stored_survey_layer(command, layer, &objects, &strays);
 
 	/* Copies that a loss of power cut short. */
@@ -104,12 +123,18 @@ int seal_finish(struct command *command, struct map *map)
 	return status ? status : write_record(command, map);
 }
 
-static int finish_locked(struct command *command, void *map)
+static int commit_locked(struct command *command, void *map)
 {
-	return seal_finish(command, map);
+	return seal_commit(command, map);
 }
 
 int seal_resume(struct command *command, struct map *map)
 {
-	return map->sealing ? family_locked(command, map->family, false, finish_locked, map) : 0;
+	if (map->sealing && seal_lease(command, map))
+		return error_code(&command->error);
+	if (!map->sealing)
+		return 0;
+	if (command_flush(command, XSEG_BARRIER))
+		return error_code(&command->error);
+	return family_locked(command, map->family, false, commit_locked, map);
 }

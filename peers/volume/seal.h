@@ -1,20 +1,21 @@
-/* Ending the writes to a volume's layer, so that others can share it. */
+/*
+ * Ending the writes to a volume's layer, so that others can share it. Each function needs the lock
+ * on the volume's name, and updates `map`.
+ */
 #ifndef PEERS_VOLUME_SEAL_H
 #define PEERS_VOLUME_SEAL_H
 
 #include "peers/volume/map.h"
 
 /* Leases the volume as its record says. */
-int seal_lease(struct command *command, const struct map *map);
+int seal_lease(struct command *command, struct map *map);
 
-/*
- * These two need the family's lock, shared, and update `map`. The first is the point in time: it
- * gives the volume a new layer. The second does nothing unless a layer is being sealed.
- */
+/* The point in time: gives the volume a new layer, and has the store take all of the old one. */
 int seal_begin(struct command *command, struct map *map, uint64_t family);
-int seal_finish(struct command *command, struct map *map);
+/* Then, with the family's lock shared: the volume inherits from the old layer's manifest. */
+int seal_commit(struct command *command, struct map *map);
 
-/* Takes the lock, and finishes what an interrupted snapshot began. */
+/* Finishes what an interrupted snapshot began, if anything. */
 int seal_resume(struct command *command, struct map *map);
 
 #endif

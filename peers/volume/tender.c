@@ -9,6 +9,7 @@
 #include "peers/volume/collect.h"
 #include "peers/volume/leases.h"
 #include "peers/volume/seal.h"
+#include "peers/volume/stored.h"
 #include "xseg/lease.h"
 
 /* While a lease lasts, its volume opens without its layer being listed. */
@@ -25,12 +26,11 @@ struct note {
 	uint64_t layer, touched;
 	uint64_t last_look, rests_until;
 	unsigned rounds_due;
-	uint16_t collections;
 };
 
 struct tender {
-	struct indexes collected; /* families, in this round */
-	bool more_to_come;	  /* in any of them */
+	bool surveyed;	      /* the store's families, for what a predecessor left */
+	uint64_t rests_until; /* after a collection has failed */
 	struct note notes[XSEG_LEASES];
 };
 
@@ -44,26 +44,27 @@ void tender_destroy(struct tender *tender)
 	free(tender);
 }
 
-static int tend_volume(struct tender *tender, struct command *command)
+/* Returns until when to leave the matter alone. */
+static uint64_t note_failure(const struct command *command, int status)
+{
+	if (status == -EBUSY || status == -ESHUTDOWN)
+		return 0;
+	log_warning("cannot tidy the store: %s", command->error.text);
+	return clock_now() + FAILURE_REST;
+}
+
+static int tend_volume(struct command *command)
 {
 	struct map map;
-	bool more = false;
 
-	if (command_lock_name(command, 0) || map_read(command, &map))
+	if (map_read(command, &map))
 		return error_code(&command->error);
-	if (map.state != MAP_READY)
-		return 0;
-	if (seal_resume(command, &map))
+	if (map.sealing && (command_lock_name(command, 0) || map_read(command, &map) ||
+			    (map.state == MAP_READY && seal_resume(command, &map))))
 		return error_code(&command->error);
-	command_release(command);
-	if (!map.manifest || indexes_have(&tender->collected, map.family))
-		return 0;
-	indexes_add(&tender->collected, map.family);
-	indexes_sort(&tender->collected);
-	const int status = collect(command, map.family, &more);
-
-	tender->more_to_come |= more;
-	return status;
+	if (map.manifest)
+		reminders_add(command->reminders, map.family);
+	return 0;
 }
 
 static uint64_t count_touched(const struct view *view)
@@ -76,8 +77,7 @@ static uint64_t count_touched(const struct view *view)
 }
 
 /* Notes any change to the lease's view. Returns whether the command has been turned to it. */
-static bool inspect(struct command *command, uint64_t layer, uint16_t collections,
-		    struct note *note)
+static bool inspect(struct command *command, uint64_t layer, struct note *note)
 {
 	char name[XSEG_RESOURCE_MAX + 1] = "";
 	struct view view = { 0 };
@@ -86,39 +86,33 @@ static bool inspect(struct command *command, uint64_t layer, uint16_t collection
 		return false;
 	const uint64_t touched = count_touched(&view);
 
-	if (!view.header->read_only &&
-	    (layer != note->layer || touched != note->touched || collections != note->collections))
+	if (!view.header->read_only && (layer != note->layer || touched != note->touched))
 		note->rounds_due = ROUNDS_AFTER_CHANGE;
 	note->layer = layer;
 	note->touched = touched;
-	note->collections = collections;
 	memcpy(name, view.header->volume, XSEG_RESOURCE_MAX);
 	view_close(&view);
 	return !flow_tag_init(&command->tag, name, xseg_space_names[XSEG_BLOCKS], &command->error);
 }
 
-static void tend_lease(struct tender *tender, struct command *command, struct xseg_lease *lease,
-		       struct note *note)
+static void tend_lease(struct command *command, struct xseg_lease *lease, struct note *note)
 {
 	const uint32_t generation = xseg_lease_generation(lease);
-	const uint64_t now = clock_now();
 
 	if (!xseg_generation_has_view(generation))
 		return;
-	if (inspect(command, xseg_lease_layer(lease, generation), xseg_lease_collections(lease),
-		    note) &&
-	    note->rounds_due) {
-		const int status = now < note->rests_until ? -EBUSY : tend_volume(tender, command);
+	const uint64_t now = clock_now();
+
+	if (inspect(command, xseg_lease_layer(lease, generation), note) && note->rounds_due) {
+		const int status = now < note->rests_until ? -EBUSY : tend_volume(command);
 
 		command_release(command);
 		note->last_look = now;
-		if (!status && !tender->more_to_come) {
+		if (status)
+			note->rests_until =
+				max_u64(note->rests_until, note_failure(command, status));
+		else
 			note->rounds_due--;
-		} else if (status && status != -EBUSY && status != -ESHUTDOWN) {
-			log_warning("cannot tidy up after volume %s: %s", command->name,
-				    command->error.text);
-			note->rests_until = now + FAILURE_REST;
-		}
 	} else if (now - note->last_look > LEASE_LINGER) {
 		if (note->last_look)
 			leases_reclaim(command, lease);
@@ -126,12 +120,54 @@ static void tend_lease(struct tender *tender, struct command *command, struct xs
 	}
 }
 
+static int survey(struct command *command)
+{
+	const struct xseg_request groups = { .space = XSEG_MAPS, .flags = XSEG_WHOLE };
+	struct names names = { 0 };
+	const int status = stored_list(command, &groups, &names);
+
+	for (size_t i = 0; i < names.count; i++) {
+		char *end;
+		const uint64_t family = strtoull(names.items[i], &end, 16);
+
+		if (end == names.items[i] + XSEG_PREFIX_LENGTH - 1 && family)
+			reminders_add(command->reminders, family);
+	}
+	names_destroy(&names);
+	return status;
+}
+
+/* A family that has damage is left to `check`, which names it. */
+static int collect_reminded(struct command *command)
+{
+	struct indexes families = reminders_take(command->reminders);
+	int status = 0;
+
+	for (size_t i = 0; i < families.count; i++) {
+		if (!status)
+			status = collect(command, families.items[i]);
+		if (status == -EBADMSG || status == -EPROTO)
+			status = 0;
+		if (status)
+			reminders_add(command->reminders, families.items[i]);
+	}
+	indexes_destroy(&families);
+	return status;
+}
+
 void tender_round(struct tender *tender, struct command *command)
 {
 	struct xseg_lease *const leases = xseg_leases(command->host->segment);
 
-	tender->more_to_come = false;
 	for (unsigned number = 1; number < XSEG_LEASES; number++)
-		tend_lease(tender, command, &leases[number], &tender->notes[number]);
-	indexes_destroy(&tender->collected);
+		tend_lease(command, &leases[number], &tender->notes[number]);
+	if (clock_now() < tender->rests_until)
+		return;
+	int status = tender->surveyed ? 0 : survey(command);
+
+	tender->surveyed = !status;
+	if (!status)
+		status = collect_reminded(command);
+	if (status)
+		tender->rests_until = note_failure(command, status);
 }

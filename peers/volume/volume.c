@@ -21,6 +21,7 @@
 #include "peers/volume/derive.h"
 #include "peers/volume/images.h"
 #include "peers/volume/import.h"
+#include "peers/volume/leases.h"
 #include "peers/volume/native.h"
 #include "peers/volume/query.h"
 #include "peers/volume/reports.h"
@@ -65,6 +66,7 @@ struct volumes {
 	struct bridge *bridge;
 	struct images *images;
 	struct reports *reports;
+	struct reminders *reminders;
 	struct thread_pool *pools[POOL_COUNT];
 	struct cds_list_head running; /* jobs that have been given to a pool */
 	void *owners;		      /* those of them that have a name, in a tsearch() tree */
@@ -188,7 +190,7 @@ static void run(struct thread_work *work)
 	struct job *const job = container_of(work, struct job, work);
 
 	/* Jobs take turns on a name, but a snapshot and the tender take others. */
-	if (!job->verb->nameless)
+	if (!job->verb->nameless && job->verb != &open_verb)
 		job->status = command_lock_name(&job->command, NEVER);
 	if (!job->status)
 		job->status = job->verb->run(&job->command);
@@ -256,11 +258,12 @@ static bool open_beside_owner(struct job *job)
 	return true;
 }
 
-static void init_command(struct command *command, const struct volumes *volumes)
+static void init_command(struct command *command, struct volumes *volumes)
 {
 	*command = (struct command){ .host = volumes->host,
 				     .images = volumes->images,
 				     .reports = volumes->reports,
+				     .reminders = volumes->reminders,
 				     .caller.bridge = volumes->bridge,
 				     .name = command->tag.names.resource };
 }
@@ -315,7 +318,7 @@ static void abandon(void *context, unsigned port)
 
 static void run_tender(struct thread_work *work)
 {
-	const struct volumes *const volumes = container_of(work, struct volumes, tender_work);
+	struct volumes *const volumes = container_of(work, struct volumes, tender_work);
 	struct command command;
 
 	init_command(&command, volumes);
@@ -363,6 +366,7 @@ static void destroy(void *peer)
 	tender_destroy(volumes->tender);
 	stock_destroy(volumes->stock);
 	reports_destroy(volumes->reports);
+	reminders_destroy(volumes->reminders);
 	images_destroy(volumes->images);
 	free(volumes);
 }
@@ -371,10 +375,12 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 {
 	static const struct xseg_handler handler = { sizeof(struct job), serve, abandon, NULL };
 	struct volumes *const volumes = xzalloc(sizeof(*volumes));
+	struct command command;
 
 	volumes->host = host;
 	volumes->images = images_create();
 	volumes->reports = reports_create();
+	volumes->reminders = reminders_create();
 	volumes->tender = tender_create();
 	volumes->stock = stock_create();
 	volumes->tender_timer.fire = start_tender;
@@ -391,7 +397,9 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 		destroy(volumes);
 		return error_code(error);
 	}
-	rest_tender(&volumes->tender_work);
+	init_command(&command, volumes);
+	leases_reclaim_all(&command);
+	loop_timer_set(host->loop, &volumes->tender_timer, 0);
 	*peer = volumes;
 	return 0;
 }

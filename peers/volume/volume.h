@@ -5,7 +5,7 @@
  *   create  name, size, [object_size]
  *   attach  name, location (an absolute path or an NBD URI), [read_only]
  *   detach  name, [force]: give up dirty data that the image will not take
- *   remove  name
+ *   remove  name, [id]: only if it is the volume that import-begin made
  *   resize  name, size, [shrink]: without it, a smaller size is refused
  *   snapshot  name, snapshot
  *   clone   name, source
