@@ -25,6 +25,37 @@ static bool has_lost_lease(const struct request *request)
 		       asked->lineage.generation;
 }
 
+/* It waits once at most, and not for a volume peer that has died with the lease closing. */
+static bool hold_back(struct request *request)
+{
+	struct xseg_request *const asked = &request->job.request;
+	struct shard *const shard = request->shard;
+
+	if (!asked->lineage.lease ||
+	    !xseg_lease_closing(&shard->cache->leases[asked->lineage.lease]) ||
+	    (request->wait == WAIT_LEASE && shard->now - request->since > 2 * XSEG_CLOSING_MOST)) {
+		asked->flags &= (uint16_t)~XSEG_AFTER_CLOSING;
+		return false;
+	}
+	request_wait(request, WAIT_LEASE, &shard->held);
+	shard_run_by(shard, shard->now + MILLISECOND);
+	return true;
+}
+
+void requests_release(struct shard *shard)
+{
+	CDS_LIST_HEAD(held);
+
+	cds_list_splice(&shard->held.jobs, &held);
+	xwaitq_init(&shard->held);
+	while (!cds_list_empty(&held)) {
+		struct xwork *const work = cds_list_entry(held.next, struct xwork, link);
+
+		xwork_cancel(work);
+		request_resume(request_of(work));
+	}
+}
+
 static bool is_withdrawn(const struct request *request, unsigned port)
 {
 	(void)port;
@@ -41,6 +72,8 @@ static void run_step(struct xwork *work)
 		request_finish(request, -ECANCELED, 0);
 		return;
 	}
+	if (unlikely(request->job.request.flags & XSEG_AFTER_CLOSING) && hold_back(request))
+		return;
 	if (unlikely(has_lost_lease(request))) {
 		request_finish(request, -ESTALE, 0);
 		/* Others may have been waiting their turn behind it. */
@@ -284,7 +317,7 @@ static bool has_timed_out(const struct request *request, unsigned port)
 	uint64_t since = request->since;
 
 	(void)port;
-	if (!can_time_out(request->wait))
+	if (!can_time_out(request->wait) || request->wait == WAIT_LEASE)
 		return false;
 	/* It may be queued behind other write-back that is getting on. */
 	if (request->wait == WAIT_DURABLE || request->wait == WAIT_OBJECT)

@@ -20,6 +20,7 @@ enum wait_reason {
 	WAIT_OBJECT,   /* in its object's queue, for a request or a pass that is in the way */
 	WAIT_DURABLE,  /* in its object's queue, for write-back up to `generation` */
 	WAIT_DIRECT,   /* in no queue: `direct` will resume it */
+	WAIT_LEASE,    /* in the shard's queue, for its lease to end closing */
 	WAIT_FLUSH,    /* in the shard's queue, for write-back up to `generation` */
 };
 
@@ -65,6 +66,9 @@ void request_resume(struct request *request);
 /* `queue` may be NULL. */
 void request_wait(struct request *request, enum wait_reason reason, struct xwaitq *queue);
 void request_finish(struct request *request, int status, uint64_t value);
+/* Looks again at those that wait for their lease. */
+void requests_release(struct shard *shard);
+
 /* Fails the requests that have been withdrawn, or have waited too long for a store. */
 void requests_expire(struct shard *shard);
 

@@ -45,6 +45,7 @@ struct shard *shard_create(struct cache *cache, unsigned number, const struct ca
 	CDS_INIT_LIST_HEAD(&shard->waiting);
 	CDS_INIT_LIST_HEAD(&shard->copy_queue);
 	xwaitq_init(&shard->flushes);
+	xwaitq_init(&shard->held);
 	channels_init(&shard->channels, setup->shards[number].buffers,
 		      setup->shards[number].buffer_bytes);
 	pthread_mutex_init(&shard->mailbox.lock, NULL);
@@ -194,6 +195,7 @@ static void do_what_is_due(struct shard *shard)
 {
 	shard->next_due = NEVER;
 	throttles_release(shard);
+	requests_release(shard);
 	passes_wake(shard);
 	room_shrink(shard);
 	shard->channels.changed = true;

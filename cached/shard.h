@@ -80,7 +80,7 @@ struct shard {
 	uint64_t next_recount;
 	struct cds_list_head resting; /* passes that wait to try again */
 	struct cds_list_head waiting; /* requests */
-	struct xwaitq flushes;
+	struct xwaitq flushes, held;
 	/* Times that a new object's fate was left unknown, and how many a sync has settled. */
 	uint64_t doubts, doubts_synced;
 	uint64_t staging_bytes;

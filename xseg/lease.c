@@ -1,26 +1,31 @@
 #include "xseg/lease.h"
 
+#define WRITERS (XSEG_LEASE_CLOSING - 1)
+
 static uint32_t generation_in(uint64_t state)
 {
 	return (uint32_t)(state >> 24) & XSEG_LEASE_FIELD;
 }
 
 /* A dead client never leaves, so the count stops short of the next field. */
-uint32_t xseg_lease_enter(struct xseg_lease *lease)
+bool xseg_lease_enter(struct xseg_lease *lease, uint32_t *generation)
 {
 	uint64_t state = atomic_load(&lease->state);
 
-	while ((state & XSEG_LEASE_FIELD) < XSEG_LEASE_FIELD &&
-	       !atomic_compare_exchange_weak(&lease->state, &state, state + 1))
-		;
-	return generation_in(state);
+	do {
+		if (state & XSEG_LEASE_CLOSING)
+			return false;
+	} while ((state & WRITERS) < WRITERS &&
+		 !atomic_compare_exchange_weak(&lease->state, &state, state + 1));
+	*generation = generation_in(state);
+	return true;
 }
 
 void xseg_lease_leave(struct xseg_lease *lease, uint32_t generation)
 {
 	uint64_t state = atomic_load(&lease->state);
 
-	while (generation_in(state) == generation && (state & XSEG_LEASE_FIELD) &&
+	while (generation_in(state) == generation && (state & WRITERS) &&
 	       !atomic_compare_exchange_weak(&lease->state, &state, state - 1))
 		;
 }
@@ -31,7 +36,7 @@ bool xseg_lease_advance(struct xseg_lease *lease, uint64_t layer, bool has_view,
 	const uint64_t next = ((generation_in(state) | 1) + 1 + has_view) & XSEG_LEASE_FIELD;
 
 	atomic_store(&lease->layers[next >> 1 & 1], layer);
-	while (force || !(state & XSEG_LEASE_FIELD))
+	while (force || !(state & WRITERS))
 		if (atomic_compare_exchange_weak(&lease->state, &state,
 						 state >> 48 << 48 | next << 24))
 			return true;

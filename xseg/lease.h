@@ -17,7 +17,7 @@
 #define XSEG_LEASES 16384
 
 struct xseg_lease {
-	/* From the top: 16 bits of collections, 24 of generation, 24 of writers. */
+	/* From the top: 16 bits of collections, 24 of generation, 1 for closing, 23 of writers. */
 	_Atomic uint64_t state;
 	_Atomic uint64_t layers[2]; /* of this generation and the next */
 	_Atomic uint64_t volume;    /* its xseg_flow_id(); 0 if the lease is free */
@@ -71,10 +71,29 @@ static inline void xseg_note_birth(struct xseg_lease *leases)
 	atomic_fetch_add(&leases[0].state, 1);
 }
 
-/* Around a change that a new generation could cut in two. The first returns what the second takes.
+/*
+ * Around a change that a new generation could cut in two. Entering fails while the generation is
+ * closing; the change then carries XSEG_AFTER_CLOSING, and workers hold it back until that is over.
  */
-uint32_t xseg_lease_enter(struct xseg_lease *lease);
+bool xseg_lease_enter(struct xseg_lease *lease, uint32_t *generation);
 void xseg_lease_leave(struct xseg_lease *lease, uint32_t generation);
+
+#define XSEG_LEASE_CLOSING (UINT64_C(1) << 23)
+/* The volume peer gives up on the writers after this, and the workers on it after twice this. */
+#define XSEG_CLOSING_MOST (250 * MILLISECOND)
+
+static inline bool xseg_lease_closing(const struct xseg_lease *lease)
+{
+	return atomic_load(&lease->state) & XSEG_LEASE_CLOSING;
+}
+
+static inline void xseg_lease_set_closing(struct xseg_lease *lease, bool closing)
+{
+	if (closing)
+		atomic_fetch_or(&lease->state, XSEG_LEASE_CLOSING);
+	else
+		atomic_fetch_and(&lease->state, ~XSEG_LEASE_CLOSING);
+}
 
 /*
  * Starts the next generation. Unless forced, does nothing and returns false while such a change is

@@ -55,7 +55,8 @@ enum xseg_flag {
 	XSEG_ABANDON = 1 << 9,	   /* drop: forget dirty data too, unwritten; see below */
 	XSEG_BARRIER = 1 << 10,	   /* flush: changes under way, and scratch data, too */
 	XSEG_IMPORTING = 1 << 11,  /* open: of a volume that is being imported */
-	XSEG_FLAG_MASK = (1 << 12) - 1
+	XSEG_AFTER_CLOSING = 1 << 12, /* a change: see xseg/lease.h */
+	XSEG_FLAG_MASK = (1 << 13) - 1
 };
 
 enum xseg_space {

@@ -115,8 +115,10 @@ int disk_io_start(struct disk *disk, struct disk_io *io, enum xseg_op op, uint16
 	};
 	/* Within one page a change is made in one step. */
 	if (changes && disk->route.lease && offset % XARENA_PAGE + length > XARENA_PAGE) {
-		io->lease = disk->route.lease;
-		io->generation = xseg_lease_enter(io->lease);
+		if (xseg_lease_enter(disk->route.lease, &io->generation))
+			io->lease = disk->route.lease;
+		else
+			io->flags |= XSEG_AFTER_CLOSING;
 	}
 	/* The top bit keeps streams of writes apart from streams of reads. */
 	if (op == XSEG_READ || op == XSEG_WRITE)

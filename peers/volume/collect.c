@@ -221,6 +221,9 @@ static int confirm(struct command *command, const struct garbage *garbage)
 {
 	const struct family *const family = &garbage->family;
 
+	/* Nothing goes by itself that the record, put back from a backup, would name. */
+	if (command->unasked && family->unexplained)
+		return error_set(&command->error, -EBADMSG, "a member's record is missing");
 	if (!garbage->manifests.count &&
 	    (!garbage->objects.count || reminders_confirmed(command->reminders, family->id)))
 		return 0;

@@ -31,6 +31,7 @@ struct command {
 	json_t *arguments;
 	_Atomic uint64_t *memo;
 	uint16_t flags; /* of the request */
+	bool unasked;	/* it is the peer's own */
 	int holds[4];
 	unsigned hold_count;
 	_Atomic bool openable; /* `layout` can answer opens of the volume while the command runs */

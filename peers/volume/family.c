@@ -106,6 +106,7 @@ static int take_member(struct command *command, struct family *family,
 	memcpy(member.name, fetch->tag.names.resource, sizeof(member.name));
 	if (map_fetch_finish(fetch, errand, &member.map, &command->error))
 		return error_code(&command->error);
+	family->unexplained |= member.map.state == MAP_ABSENT;
 	if (member.map.family != family->id || member.map.state == MAP_REMOVING) {
 		names_add(&family->stale_marks, family_mark(family->id, member.name).name);
 		family->leaving |= member.map.family == family->id;

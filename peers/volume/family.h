@@ -23,6 +23,7 @@ struct family {
 	struct indexes manifests; /* sorted */
 	struct names stale_marks;
 	struct names strays; /* neither marks nor manifests */
+	bool unexplained;    /* a mark has no record, which may have been lost */
 	bool leaving;	     /* a volume is being removed from it */
 };
 

@@ -5,12 +5,13 @@
 
 #include "peers/client/view.h"
 #include "peers/runtime/clock.h"
+#include "peers/runtime/log.h"
 #include "peers/volume/manifest.h"
 #include "peers/volume/stored.h"
 #include "xseg/lease.h"
 
-/* How long to look for a moment at which no large write is under way. Writers do not wait. */
-#define QUIET_PATIENCE (200 * MILLISECOND)
+/* How long to look for a moment at which no large write is under way, before making one. */
+#define QUIET_PATIENCE (20 * MILLISECOND)
 #define QUIET_RETRY (20 * MICROSECOND)
 #define LEASE_KEY UINT64_C(0x6c65617365)
 
@@ -75,8 +76,12 @@ bool leases_reclaim(struct command *command, struct xseg_lease *lease)
 
 void leases_reclaim_all(struct command *command)
 {
-	for (unsigned number = 1; number < XSEG_LEASES; number++)
-		leases_reclaim(command, &xseg_leases(command->host->segment)[number]);
+	struct xseg_lease *const leases = xseg_leases(command->host->segment);
+
+	for (unsigned number = 1; number < XSEG_LEASES; number++) {
+		xseg_lease_set_closing(&leases[number], false);
+		leases_reclaim(command, &leases[number]);
+	}
 }
 
 static struct xseg_lease *take(struct command *command)
@@ -171,6 +176,25 @@ static void narrow(const struct xseg *segment, const struct view *view)
 	view_close(&old);
 }
 
+static void advance_between_writes(const struct command *command, struct xseg_lease *lease,
+				   const struct map *map)
+{
+	const uint64_t closing = clock_now() + QUIET_PATIENCE;
+
+	while (!xseg_lease_advance(lease, map->layout.layer, map->family, false)) {
+		if (clock_now() > closing + XSEG_CLOSING_MOST) {
+			log_info("a write to volume %s does not end, and may be in its snapshot in "
+				 "part",
+				 command->name);
+			xseg_lease_advance(lease, map->layout.layer, map->family, true);
+			return;
+		}
+		if (clock_now() > closing)
+			xseg_lease_set_closing(lease, true);
+		clock_sleep(QUIET_RETRY);
+	}
+}
+
 static int advance(struct command *command, const struct map *map, struct xseg_lease *lease,
 		   leases_store_fn *store)
 {
@@ -184,10 +208,7 @@ static int advance(struct command *command, const struct map *map, struct xseg_l
 		xseg_annex_remove(segment, map->layout.layer);
 		return error_code(&command->error);
 	}
-	const uint64_t deadline = clock_now() + QUIET_PATIENCE;
-
-	while (!xseg_lease_advance(lease, map->layout.layer, map->family, clock_now() > deadline))
-		clock_sleep(QUIET_RETRY);
+	advance_between_writes(command, lease, map);
 	if (had_view && view.header && old_layer == map->sealing)
 		narrow(segment, &view);
 	if (had_view)

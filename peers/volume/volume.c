@@ -322,6 +322,7 @@ static void run_tender(struct thread_work *work)
 	struct command command;
 
 	init_command(&command, volumes);
+	command.unasked = true;
 	if (volumes->last_round) {
 		stock_last_round(&command);
 		return;

@@ -100,16 +100,19 @@ def test_a_snapshot_under_load_is_one_point_in_time(fc, rig, options):
 
 @pytest.mark.parametrize("client", ["nbd", "library"])
 def test_a_snapshot_waits_for_a_large_write_to_end(fc, rig, client):
-    """But not for long, so on a busy machine it may give up on one."""
-    native(fc.up("--workers", 4), rig, "v", 4 * M, filled=0).close()
-    lane, watcher = Lane(512, 2, 2 * M, 2 * M - PAGE), fc.open("v")
-    lane.through(fc.open("v")) if client == "nbd" else lane.through_library(fc, "v")
-    wait_for(lambda: lane.latest(watcher) > 2, "the writer to begin")
-    names = [f"s{number}" for number in range(6)]
+    """With writers that leave no gap. It does not wait for ever, and says when it gave up."""
+    native(fc.up("--workers", 4), rig, "v", 12 * M, filled=0).close()
+    lanes, watcher = [Lane(n * 4 * M + 512, 2, 2 * M, 2 * M - PAGE) for n in range(3)], fc.open("v")
+    for lane in lanes:
+        lane.through(fc.open("v")) if client == "nbd" else lane.through_library(fc, "v")
+        wait_for(lambda: lane.latest(watcher) > 2, "the writer to begin")
+    names = [f"s{number}" for number in range(4)]
     for name in names:
         fc("volume", "snapshot", "v", name)
-    lane.stop()
-    assert sum(not lane.whole(fc.open(name)) for name in names) <= 1
+    for lane in lanes:
+        lane.stop()
+    torn = [name for name in names if not all(lane.whole(fc.open(name)) for lane in lanes)]
+    assert len(torn) <= fc.log().count("in its snapshot in part") < len(names)
 
 
 def test_a_client_with_many_requests_outstanding_reads_what_it_wrote(fc, rig):
