@@ -120,7 +120,10 @@ static int find_own_objects(struct command *command, const struct view *view)
 		status = stored_survey_layer(command, header->layer, &stored, NULL);
 	set_all(view, VIEW_TOUCHED, &cached);
 	set_all(view, VIEW_TOUCHED, &stored);
-	set_all(view, VIEW_STORED, &stored);
+	/* A rename that is under way shows in the listing before any flush covers it. */
+	for (size_t i = 0; i < stored.count && stored.items[i] < header->tracked; i++)
+		if (!indexes_have(&cached, stored.items[i]))
+			view_set(view, VIEW_STORED, stored.items[i]);
 	indexes_destroy(&cached);
 	indexes_destroy(&stored);
 	return status;
