@@ -3,6 +3,7 @@
 # make demo             a slow disk with and without a warm cache
 # make bench-flows      what flows cost, and how well they are kept apart
 # make bench-clones     what snapshots and clones cost
+# make bench-recovery   how soon service resumes after a kill
 # make lint             formatting and static analysis
 # make format           rewrites the C code in the project's format
 #
@@ -47,7 +48,7 @@ TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/c
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
 
 .PHONY: all libraries check check-unit check-e2e test-programs demo format clean
-.PHONY: bench-flows bench-clones
+.PHONY: bench-flows bench-clones bench-recovery
 .DELETE_ON_ERROR:
 .SECONDARY:
 .SECONDEXPANSION:
@@ -134,10 +135,10 @@ bench-flows:
 	@$(MAKE) --no-print-directory -j$(JOBS) all $(HITS)
 	@tools/benchmarks/flows $(COMMAND) $(HITS)
 
-bench-clones:
+bench-clones bench-recovery: bench-%:
 	@tools/packages build test
 	@$(MAKE) --no-print-directory -j$(JOBS) all
-	@tools/benchmarks/clones $(COMMAND) $(ROUNDS)
+	@tools/benchmarks/$* $(COMMAND) $(ROUNDS)
 
 format:
 	@clang-format -i $(C_FILES)

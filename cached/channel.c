@@ -384,6 +384,8 @@ void channels_dispatch(struct shard *shard)
 
 static void note_health(struct shard *shard, struct channel *channel, int status)
 {
+	if (status && status != -ENOENT)
+		trouble_note_failure(shard, channel->store, status);
 	if (status != -ENOTCONN)
 		channel->failures = 0;
 	else if (shard->now >= channel->retry_at)

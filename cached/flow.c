@@ -205,6 +205,7 @@ void flow_part_destroy(struct flow_part *part)
 	cds_list_del(&part->throttled_link);
 	evictor_destroy(&part->evictor);
 	part->outpost->part = NULL;
+	part->outpost->trouble.since = 0;
 	leave_minor(shard->cache, part->minor);
 	pool_charge(shard->pool, -(int64_t)part_bytes(shard->cache));
 	free(part);

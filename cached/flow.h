@@ -55,6 +55,7 @@ struct outpost {
 	_Atomic uint64_t unproven; /* see evictor_unproven(); may lag behind hits */
 	_Atomic uint32_t asked_buckets, asked_unproven, asked_objects;
 	_Atomic bool asked_to_hurry, mailed;
+	struct trouble trouble;
 };
 
 /* Known by its id and its namespace together. */
@@ -95,6 +96,7 @@ struct flow_part {
 	uint64_t last_progress; /* of its write-back */
 	uint64_t crowded_until; /* it has had no room for fetched data */
 	uint64_t next_expiry;
+	uint64_t due_since, stuck_since, stuck_store; /* for trouble.c */
 
 	struct xwaitq room_waiters, throttle_waiters;
 	struct cds_list_head link, starved_link, throttled_link; /* in the shard's lists */

@@ -22,6 +22,9 @@ void cache_report(const struct cache *cache, struct cache_report *report)
 		report->total.objects += report->spaces[space].objects;
 	}
 	for (unsigned i = 0; i < cache->shard_count; i++) {
+		const uint64_t seen = cache->shards[i]->surveyed_at;
+
+		report->shards_seen = i ? min_u64(report->shards_seen, seen) : seen;
 		report->hits += cache->shards[i]->hits;
 		report->misses += cache->shards[i]->misses;
 	}
@@ -32,6 +35,17 @@ struct listing {
 	struct flow_report *flows;
 	size_t count, room;
 };
+
+static void report_trouble(const struct trouble *trouble, struct flow_report *report)
+{
+	const uint64_t since = trouble->since;
+
+	if (!since || (report->stuck_since && report->stuck_since < since))
+		return;
+	report->stuck_since = since;
+	report->stuck_store = trouble->store;
+	report->stuck_status = trouble->status;
+}
 
 static void report_minor(const struct minor_flow *minor, unsigned shard_count,
 			 struct flow_report *report)
@@ -53,6 +67,8 @@ static void report_minor(const struct minor_flow *minor, unsigned shard_count,
 					.waiting = sums[FLOW_WAITING],
 					.shared = sums[FLOW_SHARED] * BUCKET_BYTES,
 					.lent = sums[FLOW_LENT] * BUCKET_BYTES };
+	for (unsigned i = 0; i < shard_count; i++)
+		report_trouble(&minor->outposts[i].trouble, report);
 	memcpy(report->names.resource, minor->major->name, sizeof(report->names.resource));
 	memcpy(report->names.minor, minor->name, sizeof(report->names.minor));
 }

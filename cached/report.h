@@ -12,6 +12,7 @@ struct cache_report {
 	uint64_t capacity; /* for data, beside the present index */
 	struct usage_report total, spaces[XSEG_SPACE_COUNT];
 	uint64_t hits, misses;
+	uint64_t shards_seen; /* when the one that has been silent longest last ran; 0 if never */
 };
 
 struct flow_report {
@@ -21,6 +22,9 @@ struct flow_report {
 	uint64_t hits, misses, read, written, fetched, written_back, evictions, waiting;
 	/* In objects that it and others refer to: what they pay for, and what it does. */
 	uint64_t shared, lent;
+	/* See cached/trouble.h. */
+	uint64_t stuck_since, stuck_store;
+	int stuck_status;
 };
 
 void cache_report(const struct cache *cache, struct cache_report *report);

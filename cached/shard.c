@@ -186,6 +186,7 @@ static void tend(struct shard *shard)
 	}
 	/* First, since it is what notices that a flush's write-back is getting on. */
 	flushes_check(shard);
+	trouble_survey(shard);
 	requests_expire(shard);
 	shard->next_due = shard->now;
 	shard->room_changed = true;

@@ -5,6 +5,7 @@
 #include "cached/cache.h"
 #include "cached/channel.h"
 #include "cached/shortcut.h"
+#include "cached/trouble.h"
 #include "cached/usage.h"
 #include "xtypes/xindex.h"
 
@@ -66,6 +67,7 @@ struct shard {
 	uint64_t next_tend; /* everything that takes a walk over the flows */
 
 	_Atomic uint64_t hits, misses;
+	_Atomic uint64_t surveyed_at; /* shows that the shard still runs */
 
 	struct cds_list_head parts;	/* of flows: all */
 	struct cds_list_head starved;	/* parts with requests that wait for room */
@@ -87,6 +89,7 @@ struct shard {
 	unsigned copies;		 /* that a store is making for stagings */
 	struct cds_list_head copy_queue; /* stagings that wait to be among them */
 	struct channels channels;
+	struct failures failures;
 	struct shortcuts shortcuts;
 	struct ranking rankings[ANY_SPACE + 1];
 	uint32_t outlier_cursor;

@@ -131,6 +131,7 @@ static int set_up(struct cached *cached, struct error *error)
 	if (create_cache(cached, &setup, error))
 		return error_code(error);
 	review_adopted(cached);
+	board_of(host->segment)->images_changing = 0;
 	board_of(host->segment)->memory = setup.budget;
 	for (unsigned i = 0; i < cached->worker_count; i++)
 		if (worker_start(&cached->workers[i], cache_shard(cached->cache, i), error))

@@ -9,6 +9,8 @@
 
 /* A file on a dead NFS server must not keep the other volumes waiting. */
 #define PATIENCE (500 * MILLISECOND)
+/* How long after a kill a change that was under way is taken for our own. */
+#define AFTERMATH (2 * SECOND)
 
 static uint64_t nanoseconds(struct timespec time)
 {
@@ -81,6 +83,7 @@ static bool has_changed(void *context, uint64_t store)
 void images_verify(const struct peer_host *host, struct cache *cache)
 {
 	const struct timespec deadline = clock_timespec(clock_now() + PATIENCE);
+	const struct board *const board = board_of(host->segment);
 	uint64_t *ids = NULL;
 	size_t count = 0;
 	struct error error;
@@ -92,7 +95,7 @@ void images_verify(const struct peer_host *host, struct cache *cache)
 
 	inquiry->references = 2;
 	inquiry->instance = *host->instance;
-	inquiry->last_use = board_of(host->segment)->images_used;
+	inquiry->last_use = board->images_used + (board->images_changing ? AFTERMATH : 0);
 	inquiry->count = count;
 	for (size_t i = 0; i < count; i++)
 		inquiry->images[i].id = ids[i];
@@ -103,5 +106,7 @@ void images_verify(const struct peer_host *host, struct cache *cache)
 	else if (pthread_clockjoin_np(thread, NULL, CLOCK_MONOTONIC, &deadline))
 		pthread_detach(thread);
 	cache_distrust(cache, has_changed, inquiry);
+	/* What is cached now agrees with the images as they are. */
+	images_note_use(host->segment);
 	release(inquiry);
 }

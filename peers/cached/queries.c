@@ -1,4 +1,5 @@
 /* The control commands that only look. */
+#include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -8,6 +9,7 @@
 
 /* Every key at its longest, and then some. */
 #define ROW_BYTES_MOST 2048
+#define STUCK_FLOWS_MOST 500
 
 static json_int_t number(uint64_t value)
 {
@@ -41,6 +43,39 @@ static json_t *spaces_json(const struct cache *cache, const struct cache_report 
 	return spaces;
 }
 
+static int stuck_longest_first(const void *a, const void *b)
+{
+	/* 0, for one that is not stuck, wraps round to the end. */
+	const uint64_t left = ((const struct flow_report *)a)->stuck_since - 1;
+	const uint64_t right = ((const struct flow_report *)b)->stuck_since - 1;
+
+	return compare_u64(&left, &right);
+}
+
+static json_t *stuck_json(const struct cache *cache)
+{
+	size_t count;
+	struct flow_report *const flows = cache_report_flows(cache, &count);
+	json_t *const stuck = json_array();
+
+	if (count)
+		qsort(flows, count, sizeof(*flows), stuck_longest_first);
+	for (size_t i = 0; i < min_u64(count, STUCK_FLOWS_MOST) && flows[i].stuck_since; i++) {
+		const struct flow_report *const flow = &flows[i];
+
+		json_array_append_new(
+			stuck,
+			json_pack("{so sI so si sI sI}", "flow",
+				  json_sprintf("%s:%s", flow->names.resource, flow->names.minor),
+				  "since", number(flow->stuck_since), "store",
+				  json_sprintf("%" PRIx64, flow->stuck_store), "status",
+				  flow->stuck_status, "waiting", number(flow->waiting),
+				  "dirty_bytes", number(flow->usage.dirty)));
+	}
+	free(flows);
+	return stuck;
+}
+
 json_t *command_status(const struct manager *manager, const json_t *request, struct error *error)
 {
 	const struct cache *const cache = manager->cache;
@@ -60,6 +95,8 @@ json_t *command_status(const struct manager *manager, const json_t *request, str
 			  "workers", number(xseg_workers(manager->host->segment)), "store",
 			  json_string(store), "namespaces", spaces_json(cache, &report));
 
+	json_object_update_new(answer, json_pack("{so sI}", "stuck", stuck_json(cache),
+						 "workers_seen", number(report.shards_seen)));
 	free(store);
 	return answer;
 }

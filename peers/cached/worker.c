@@ -18,6 +18,9 @@ static void reply(void *context, struct request *request, int status, uint64_t v
 {
 	struct worker *const worker = context;
 
+	/* A successor gets it again; if there is to be none, the segment's end fails it. */
+	if (unlikely(status == -ESHUTDOWN) && request != &worker->last_flush)
+		return;
 	if (likely(request != &worker->last_flush)) {
 		xseg_server_reply(worker->service.server, &request->job, status, value);
 		return;
@@ -37,8 +40,13 @@ static void send(void *context, const struct xseg_request *request, char *data, 
 	if (data)
 		client_set_buffer(&worker->store, sent, data, request->length);
 	client_send_to(&worker->store, sent, XSEG_STORE_ENDPOINT);
-	if (request->store != XSEG_HOME_STORE)
-		images_note_use(worker->segment);
+	if (request->store == XSEG_HOME_STORE)
+		return;
+	images_note_use(worker->segment);
+	if (xseg_op_changes(request->op) && !worker->changing_images) {
+		worker->changing_images = true;
+		board_of(worker->segment)->images_changing |= 1U << worker->number;
+	}
 }
 
 static void wake(void *context)
@@ -73,6 +81,12 @@ static bool run_shard(struct loop_poller *poller)
 	const uint64_t next = shard_run(worker->shard);
 
 	xseg_port_publish(worker->store.port);
+	if (unlikely(worker->changing_images) &&
+	    xseg_port_free_slots(worker->store.port) == SHARD_TRANSFERS) {
+		images_note_use(worker->segment);
+		worker->changing_images = false;
+		board_of(worker->segment)->images_changing &= ~(1U << worker->number);
+	}
 	if (next <= loop_now(worker->loop))
 		return true;
 	if (!worker->timer.pending || next != worker->timer.due)
@@ -103,6 +117,7 @@ int worker_open(struct worker *worker, const struct peer_host *host, unsigned nu
 
 	*worker = (struct worker){ .host_loop = host->loop,
 				   .segment = host->segment,
+				   .number = number,
 				   .poller.poll = run_shard,
 				   .timer.fire = timer_fired,
 				   .alarm = { .ready = alarm_rang, .fd = -1 } };

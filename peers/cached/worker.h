@@ -16,6 +16,8 @@ struct worker {
 	struct runner runner; /* unused by the first */
 	struct loop *loop, *host_loop;
 	const struct xseg *segment;
+	unsigned number;
+	bool changing_images; /* as it has posted on the board */
 	struct shard *shard;
 	struct service service;
 	struct client store;

@@ -43,6 +43,30 @@ struct board_cache {
 	_Atomic uint64_t capacity_bytes, used_bytes, index_bytes, dirty_bytes, hits, misses;
 };
 
+#define BOARD_TEXT_BYTES 256
+
+struct board_text {
+	_Atomic char bytes[BOARD_TEXT_BYTES];
+};
+
+#define HEARTBEAT_INTERVAL SECOND
+#define HEARTBEAT_LATE (5 * HEARTBEAT_INTERVAL / 2)
+
+struct board_health {
+	_Atomic uint64_t heartbeat; /* when its process's loop last ran; 0 if it never has */
+	/* The supervisor's. */
+	_Atomic uint64_t failing_since, looping_until;
+	struct board_text failure;
+};
+
+#define BOARD_OUTAGES 32
+
+/* Why a store was last found unreachable. */
+struct board_outage {
+	_Atomic uint64_t store;
+	struct board_text cause;
+};
+
 struct board {
 	struct board_peer peers[ROLE_COUNT];
 	struct board_cache cache;
@@ -55,6 +79,12 @@ struct board {
 	_Atomic uint64_t images_used;
 	/* The home store has been opened since the instance started. */
 	_Atomic uint32_t home_store_found;
+	/* All peers have started once, so one that fails to now should leave things as they are. */
+	_Atomic uint32_t serving;
+	/* A bit for each worker that may have a change to an attached image out. */
+	_Atomic uint32_t images_changing;
+	struct board_health health[ROLE_COUNT];
+	struct board_outage outages[BOARD_OUTAGES];
 };
 
 _Static_assert(sizeof(struct board) <= XSEG_BOARD_BYTES, "the board fits");
@@ -63,5 +93,11 @@ static inline struct board *board_of(const struct xseg *segment)
 {
 	return xseg_board(segment);
 }
+
+void board_text_set(struct board_text *to, const char *text);
+void board_text_get(const struct board_text *from, char text[BOARD_TEXT_BYTES]);
+
+void board_post_outage(const struct xseg *segment, uint64_t store, const char *cause);
+bool board_find_outage(const struct xseg *segment, uint64_t store, char cause[BOARD_TEXT_BYTES]);
 
 #endif

@@ -87,6 +87,7 @@ static void note_outage(struct store *store, const struct error *cause)
 {
 	if (!store->outage || store->outage_status != status_during(cause))
 		log_error("a store is unavailable: %s", cause->text);
+	board_post_outage(store->site->host->segment, store->id, cause->text);
 	store->outage = true;
 	store->outage_status = status_during(cause);
 }

@@ -340,7 +340,9 @@ def test_status_answers_while_cached_is_stuck(running, rig):
     os.kill(running.pid("cached"), signal.SIGSTOP)
     stale = running.status()
     assert stale["stale"] and not fresh["stale"]
-    assert stale["cache"]["dirty_bytes"] == M and stale["peers"] == fresh["peers"]
+    assert stale["cache"]["dirty_bytes"] == M
+    assert [peer["pid"] for peer in stale["peers"]] == [peer["pid"] for peer in fresh["peers"]]
+    assert "the cached peer" in [entry["what"] for entry in stale["stuck"]] and not fresh["stuck"]
 
 
 def test_instances_do_not_see_each_other(rig):

@@ -9,6 +9,17 @@ import time
 from pathlib import Path
 from typing import Iterator
 
+import nbd
+
+MIB = 1 << 20
+HOLD_DIRTY = "dirty-age=1h", "dirty-threshold=100%", "dirty-limit=100%"
+
+
+def connect(uri: str) -> nbd.NBD:
+    handle = nbd.NBD()
+    handle.connect_uri(uri)
+    return handle
+
 
 def run(*words: object) -> str:
     command = [str(word) for word in words]

@@ -197,6 +197,7 @@ int daemon_prepare(struct signal_watch *signals, struct loop *loop, struct error
 	sigaddset(&watched, SIGTERM);
 	sigaddset(&watched, SIGINT);
 	sigaddset(&watched, SIGCHLD);
+	sigaddset(&watched, SIGUSR1);
 	/* If our parent ignored SIGCHLD, the kernel would reap our children unseen. */
 	if (signal(SIGPIPE, SIG_IGN) == SIG_ERR || signal(SIGHUP, SIG_IGN) == SIG_ERR ||
 	    signal(SIGXFSZ, SIG_IGN) == SIG_ERR || signal(SIGCHLD, SIG_DFL) == SIG_ERR ||

@@ -47,8 +47,8 @@ struct signal_watch {
 };
 
 /*
- * Before any thread starts. Watches SIGTERM, SIGINT and SIGCHLD, ignores the signals that would end
- * a daemon by accident, makes new files private, and raises the limit on descriptors.
+ * Before any thread starts. Watches SIGTERM, SIGINT, SIGCHLD and SIGUSR1, ignores the signals that
+ * would end a daemon by accident, makes new files private, and raises the limit on descriptors.
  */
 int daemon_prepare(struct signal_watch *signals, struct loop *loop, struct error *error);
 void daemon_finish(struct signal_watch *signals, struct loop *loop);

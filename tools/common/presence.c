@@ -66,3 +66,19 @@ bool pool_exists(const struct instance *instance)
 	return shm_exists(instance, INSTANCE_SHM_BUCKETS) ||
 	       shm_exists(instance, INSTANCE_SHM_OWNERS);
 }
+
+static void beat(struct loop_timer *timer)
+{
+	struct heartbeat *const heartbeat = container_of(timer, struct heartbeat, timer);
+	const uint64_t now = clock_now();
+
+	for_each_bit(role, heartbeat->roles)
+		atomic_store(&board_of(heartbeat->segment)->health[role].heartbeat, now);
+	loop_timer_set(heartbeat->loop, timer, now + HEARTBEAT_INTERVAL);
+}
+
+void heartbeat_start(struct heartbeat *heartbeat)
+{
+	heartbeat->timer.fire = beat;
+	beat(&heartbeat->timer);
+}

@@ -4,6 +4,7 @@
 
 #include "peers/runtime/board.h"
 #include "peers/runtime/instance.h"
+#include "peers/runtime/loop.h"
 
 #define ROLE_BIT(role) (1U << (role))
 
@@ -12,6 +13,17 @@
  * hold's descriptor or a negative errno.
  */
 int presence_post(const struct xseg *segment, enum role role, bool supervised, struct error *error);
+
+/* Shows on the board that the loop of these roles' process runs. Zero it, and set the first three.
+ */
+struct heartbeat {
+	struct loop *loop;
+	const struct xseg *segment;
+	unsigned roles;
+	struct loop_timer timer;
+};
+
+void heartbeat_start(struct heartbeat *heartbeat);
 
 /* A ROLE_BIT for each role whose process is alive. */
 unsigned presence_roles(const struct xseg *segment);

@@ -51,6 +51,11 @@ static enum life life_of(pid_t pid)
 	return life;
 }
 
+bool roster_has_ended(pid_t pid)
+{
+	return life_of(pid) == LIFE_ENDED;
+}
+
 static struct flock lock_of(enum role role, off_t length)
 {
 	return (struct flock){ .l_type = F_WRLCK,
@@ -153,7 +158,7 @@ int roster_end(const struct roster *roster, enum role role, int signal, uint64_t
 	if ((kill(holder.pid, SIGCONT) || kill(holder.pid, signal)) && errno != ESRCH)
 		return error_errno(error, "cannot signal the %s process (pid %d)", role_name(role),
 				   holder.pid);
-	while (life_of(holder.pid) != LIFE_ENDED) {
+	while (!roster_has_ended(holder.pid)) {
 		if (clock_now() > deadline)
 			return error_set(error, -ETIMEDOUT, "the %s process (pid %d) does not end",
 					 role_name(role), holder.pid);

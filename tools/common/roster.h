@@ -43,6 +43,8 @@ bool roster_claim_vacant(const struct roster *roster);
 int roster_end(const struct roster *roster, enum role role, int signal, uint64_t timeout,
 	       struct error *error);
 
+bool roster_has_ended(pid_t pid);
+
 /* For SIGKILL, which a process that is stuck in the kernel can outlast. */
 #define ROSTER_KILL_TIMEOUT (30 * SECOND)
 

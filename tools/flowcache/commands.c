@@ -30,8 +30,11 @@ const struct command commands[] = {
 	  .flags = FLAGS(
 	  { "force", NULL, "kill the processes; dirty data waits for the next 'up'", false },
 	  { "discard", NULL, "with --force: remove the cache too, losing dirty data", false }) },
-	{ NULL, "status", run_status, "", 0, 0,
-	  "show the processes and the cache",
+	{ NULL, "restart", run_restart, "", 0, 0,
+	  "replace the running programs with this release's, and keep the cache",
+	  "The settings stay. Library clients pause; NBD clients have to reconnect.\n",
+	  .example = "--dir /var/lib/flowcache" },
+	{ NULL, "status", run_status, "", 0, 0, "show the processes, the cache, and what is stuck",
 	  .example = "--json", .takes_json = true },
 	{ NULL, "check", run_check, "[FILE]", 0, 1,
 	  "validate a configuration, or the running instance and its store",

@@ -1,8 +1,10 @@
 #include "tools/flowcache/command.h"
 #include "tools/flowcache/output.h"
+#include "tools/flowcache/stuck.h"
 #include "xseg/annex.h"
 
 #define ANSWER_TIMEOUT (2 * SECOND)
+#define SILENT_TIMEOUT (200 * MILLISECOND) /* if its heartbeat has stopped too */
 
 static const struct field instance_fields[] = {
 	{ "directory", "directory", FIELD_TEXT },
@@ -36,10 +38,10 @@ static json_t *describe_peers(const struct xseg *segment)
 		const struct board_peer *const entry = &board_of(segment)->peers[role];
 		const int pid = present & ROLE_BIT(role) ? atomic_load(&entry->pid) : 0;
 
-		json_array_append_new(peers, json_pack("{ss si ss sI}", "name", role_name(role),
-						       "pid", pid, "state",
-						       pid ? "running" : "absent", "restarts",
-						       (json_int_t)atomic_load(&entry->restarts)));
+		json_array_append_new(peers,
+				      json_pack("{ss si ss sI}", "name", role_name(role), "pid",
+						pid, "state", peer_state(segment, role), "restarts",
+						(json_int_t)atomic_load(&entry->restarts)));
 	}
 	return peers;
 }
@@ -64,8 +66,10 @@ static json_t *ask_cached(struct session *session)
 
 	if (!xseg_held(session->segment, role_key(ROLE_CACHED)) ||
 	    session_open(session, &ignored) ||
-	    control_call(&session->client, XSEG_CACHED_ENDPOINT,
-			 json_pack("{ss}", "command", "status"), ANSWER_TIMEOUT, &answer, &ignored))
+	    control_call(
+		    &session->client, XSEG_CACHED_ENDPOINT, json_pack("{ss}", "command", "status"),
+		    peer_is_silent(session->segment, ROLE_CACHED) ? SILENT_TIMEOUT : ANSWER_TIMEOUT,
+		    &answer, &ignored))
 		return NULL;
 	return answer;
 }
@@ -89,7 +93,11 @@ static json_t *gather(struct session *session)
 			  "socket", json_of_path(instance_path(instance, INSTANCE_NBD_SOCKET).text),
 			  "peers", describe_peers(session->segment), "shm", shm, "stale", !answer);
 
+	json_t *const stuck = stuck_list(session, answer);
+
 	json_object_update_new(status, answer ? answer : recall_cache(session->segment));
+	json_object_del(status, "workers_seen");
+	json_object_set_new(status, "stuck", stuck);
 	return status;
 }
 
@@ -108,6 +116,7 @@ int run_status(struct invocation *invocation, struct error *error)
 			printf("These figures are stale: cached does not answer.\n");
 		putchar('\n');
 		print_table(peer_columns, json_object_get(status, "peers"));
+		stuck_print(json_object_get(status, "stuck"));
 	}
 	json_decref(status);
 	return 0;

@@ -1,4 +1,5 @@
 #include "tools/flowcache/command.h"
+#include "tools/flowcache/supervisor/renewal.h"
 #include "tools/flowcache/supervisor/supervisor.h"
 
 static int become_supervisor(const struct instance *instance, struct launch *launch,
@@ -12,7 +13,8 @@ static int become_supervisor(const struct instance *instance, struct launch *lau
 	return status;
 }
 
-static int start(const struct invocation *invocation, struct launch *launch, struct error *error)
+static int start(const struct invocation *invocation, struct launch *launch, int ready_fd,
+		 struct error *error)
 {
 	const struct settings *const settings = &launch->settings;
 	struct readiness readiness;
@@ -22,7 +24,8 @@ static int start(const struct invocation *invocation, struct launch *launch, str
 	if ((settings->memory && rules_check(settings->rules, settings->memory, NULL, 0, error)) ||
 	    instance_open(&instance, invocation->session.directory, true, error))
 		return error_code(error);
-	readiness_init(&readiness, -1);
+	readiness_init(&readiness, ready_fd);
+	launch->renewal = ready_fd >= 0;
 	if (has_flag(invocation, "foreground"))
 		return become_supervisor(&instance, launch, &readiness, error);
 	const pid_t pid =
@@ -35,11 +38,12 @@ static int start(const struct invocation *invocation, struct launch *launch, str
 
 int run_up(struct invocation *invocation, struct error *error)
 {
+	const int ready_fd = renewal_take();
 	struct launch launch;
 	int status = launch_prepare(&launch, invocation->arguments, error);
 
 	if (!status)
-		status = start(invocation, &launch, error);
+		status = start(invocation, &launch, ready_fd, error);
 	launch_destroy(&launch);
 	return status;
 }

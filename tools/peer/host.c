@@ -3,7 +3,8 @@
  * the loop. A signal stops the peers one after another, last first.
  *
  * If a peer fails to start, those before it are stopped as if by a signal, so that `cached` leaves
- * no pool behind. If one fails to stop, the others are stopped all the same. The first failure is
+ * no pool behind; but in an instance that has served, the cache and its clients wait for the next
+ * try. If one fails to stop, the others are stopped all the same. The first failure is
  * the one reported.
  */
 #include "tools/peer/host.h"
@@ -35,6 +36,7 @@ struct host {
 	struct xseg *segment;
 	struct signal_watch signals;
 	struct loop_task stop_next;
+	struct heartbeat heartbeat;
 
 	void *peers[ROLE_COUNT];
 	int holds[ROLE_COUNT];
@@ -83,7 +85,7 @@ static void signal_caught(struct signal_watch *signals, int number)
 {
 	struct host *const host = container_of(signals, struct host, signals);
 
-	if (number == SIGCHLD || host->stopping)
+	if ((number != SIGTERM && number != SIGINT) || host->stopping)
 		return;
 	log_info("stopping");
 	readiness_report_stopping(host->plan->readiness);
@@ -139,6 +141,9 @@ static int start(struct host *host, struct error *error)
 			  &host->segment, error))
 		return error_code(error);
 	host->shared.segment = host->segment;
+	host->heartbeat =
+		(struct heartbeat){ host->shared.loop, host->segment, .roles = plan->roles };
+	heartbeat_start(&host->heartbeat);
 	for_each_bit(role, plan->roles) {
 		host->holds[role] =
 			presence_post(host->segment, (enum role)role, plan->supervised, error);
@@ -187,7 +192,7 @@ int host_run(const struct host_plan *plan, struct error *error)
 
 	host.status = start(&host, error);
 	readiness_report(plan->readiness, host.status ? error : NULL);
-	if (host.started) {
+	if (host.started && !(host.status && plan->supervised && board_of(host.segment)->serving)) {
 		if (host.status)
 			begin_stopping(&host);
 		else

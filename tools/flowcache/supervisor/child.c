@@ -15,9 +15,10 @@
 #include "tools/common/daemon.h"
 #include "tools/common/presence.h"
 
-/* The least time from one start to the next doubles between these while lives stay short. */
+/* The least time from one start to the next doubles between these while lives stay brief. */
 #define BACKOFF_LEAST (10 * MILLISECOND)
 #define BACKOFF_MOST (2 * SECOND)
+#define BRIEF_LIFE (500 * MILLISECOND)
 #define SHORT_LIFE (5 * SECOND)
 
 enum {
@@ -96,12 +97,15 @@ static void start_again(struct loop_timer *timer)
 
 void child_restart(struct child *child)
 {
-	const bool short_life = clock_now() - child->started_at < SHORT_LIFE;
+	const uint64_t now = clock_now(), life = now - child->started_at;
 
 	xassert(child->state == CHILD_DEAD);
-	child->short_lives = short_life ? child->short_lives + 1 : 0;
+	child->short_lives = life < SHORT_LIFE ? child->short_lives + 1 : 0;
+	child->brief_lives = life < BRIEF_LIFE ? child->brief_lives + 1 : 0;
+	if (child->short_lives <= 1)
+		child->failing_since = now;
 	const uint64_t backoff =
-		min_u64(BACKOFF_LEAST << min_u64(child->short_lives, 16), BACKOFF_MOST);
+		min_u64(BACKOFF_LEAST << min_u64(child->brief_lives, 16), BACKOFF_MOST);
 
 	if (child->short_lives >= CRASH_LOOP)
 		log_error("%s is in a crash loop: it has ended %u times in a row, last with: %s",
@@ -109,7 +113,14 @@ void child_restart(struct child *child)
 	child->state = CHILD_WAITING;
 	child->timer.fire = start_again;
 	loop_timer_set(child->family->loop, &child->timer,
-		       child->short_lives > 1 ? child->started_at + backoff : 0);
+		       child->brief_lives > 1 ? child->started_at + backoff : 0);
+}
+
+uint64_t child_looping_until(const struct child *child)
+{
+	if (child->short_lives < CRASH_LOOP)
+		return 0;
+	return child->state == CHILD_READY ? child->started_at + SHORT_LIFE : NEVER;
 }
 
 static void lose_patience(struct loop_timer *timer)

@@ -35,7 +35,8 @@ struct child {
 	struct error failure; /* CHILD_DEAD: what happened */
 
 	uint64_t started_at;
-	unsigned short_lives; /* in a row */
+	unsigned short_lives, brief_lives; /* in a row; see child.c */
+	uint64_t failing_since;		   /* the end of the first of the short ones */
 	struct loop_watch readiness;
 	struct loop_timer timer;
 };
@@ -43,6 +44,8 @@ struct child {
 void child_start(struct child *child);
 /* For a dead child: at once the first time, and later while it keeps dying. */
 void child_restart(struct child *child);
+/* Until when it counts as being in a crash loop, unless it dies again; 0 if it is not. */
+uint64_t child_looping_until(const struct child *child);
 /* For a ready child. It is killed if it takes longer than `timeout`, which may be NEVER. */
 void child_stop(struct child *child, uint64_t timeout);
 /* For a child that is of no more use: kills it, or calls its restart off. */

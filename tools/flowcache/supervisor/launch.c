@@ -27,7 +27,7 @@ static void add_flag(struct launch *launch, const char *name, const char *value)
 	launch->flags[launch->flag_count++] = xformat("--%s=%s", name, value);
 }
 
-static int find_program(struct launch *launch, struct error *error)
+int launch_find_program(struct launch *launch, struct error *error)
 {
 	char self[PATH_MAX];
 
@@ -88,7 +88,7 @@ int launch_prepare(struct launch *launch, const struct arguments *arguments, str
 		if (value)
 			add_flag(launch, setting->name, value);
 	}
-	return find_program(launch, error);
+	return launch_find_program(launch, error);
 }
 
 void launch_destroy(struct launch *launch)

@@ -14,10 +14,13 @@ struct launch {
 	size_t config_length;
 	char **flags; /* "--key=value"; they do not depend on the working directory */
 	size_t flag_count;
+	bool renewal; /* it takes over from itself, for `restart` */
 };
 
 /* Works out the settings from `up`'s arguments. Returns as configure() does. */
 int launch_prepare(struct launch *launch, const struct arguments *arguments, struct error *error);
+/* Part of that: the peers' program that belongs to this one. */
+int launch_find_program(struct launch *launch, struct error *error);
 /* After launch_prepare(), whatever it returned. */
 void launch_destroy(struct launch *launch);
 

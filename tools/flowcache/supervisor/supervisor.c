@@ -7,19 +7,25 @@
  * STOPPING. If `cached` is dead at its turn and has left a pool, it is started again to write that
  * back. If it cannot, the pool stays for the next start, and the supervisor fails.
  *
+ * For `restart` the process becomes another program (renewal.h), which starts from the top.
+ *
  * Every event leads to advance(), which looks at the children and takes the next step.
  */
 #include "tools/flowcache/supervisor/supervisor.h"
 
 #include <signal.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "tools/common/presence.h"
 #include "tools/common/roster.h"
 #include "tools/flowcache/supervisor/child.h"
+#include "tools/flowcache/supervisor/renewal.h"
 
 /* For the peers that hold nothing that was acknowledged. `cached` takes as long as it needs. */
 #define STOP_TIMEOUT (30 * SECOND)
+/* A store peer that ends by itself leaves no write in flight for its successor to wait out. */
+#define HANDOVER_TIMEOUT (500 * MILLISECOND)
 
 enum {
 	WRITE_BACK_ATTEMPTS = 5
@@ -37,6 +43,7 @@ struct supervisor {
 	struct roster roster;
 	struct xseg *segment;
 	struct signal_watch signals;
+	struct heartbeat heartbeat;
 	int hold;
 	bool keep_segment;
 
@@ -92,6 +99,7 @@ static void advance_starting(struct supervisor *supervisor)
 	}
 	supervisor->phase = PHASE_SERVING;
 	supervisor->keep_segment = false;
+	atomic_store(&board_of(supervisor->segment)->serving, true);
 	log_info("serving %s (pid %d)", supervisor->family.instance->directory, getpid());
 	readiness_report(supervisor->readiness, NULL);
 }
@@ -163,6 +171,19 @@ static bool still_needed(const struct supervisor *supervisor, const struct child
 	return child->has_served && (child->roles & needed & ~supervisor->stopped);
 }
 
+static void post_health(struct board *board, const struct child *child)
+{
+	for_each_bit(role, child->roles) {
+		struct board_health *const health = &board->health[role];
+
+		atomic_store(&board->peers[role].restarts, (uint32_t)excess(child->starts, 1));
+		atomic_store(&health->failing_since, child->failing_since);
+		atomic_store(&health->looping_until, child_looping_until(child));
+		if (child->failure.code || !child->has_served)
+			board_text_set(&health->failure, child->failure.text);
+	}
+}
+
 static void advance(struct family *family)
 {
 	struct supervisor *const supervisor = container_of(family, struct supervisor, family);
@@ -177,9 +198,7 @@ static void advance(struct family *family)
 
 		if (child->state == CHILD_DEAD && still_needed(supervisor, child))
 			child_restart(child);
-		for_each_bit(role, child->roles)
-			atomic_store(&board->peers[role].restarts,
-				     (uint32_t)excess(child->starts, 1));
+		post_health(board, child);
 	}
 }
 
@@ -191,6 +210,14 @@ static void signal_caught(struct signal_watch *signals, int number)
 	if (number == SIGCHLD) {
 		for (unsigned i = 0; i < supervisor->child_count; i++)
 			child_reap(&supervisor->children[i]);
+		return;
+	}
+	if (number == RENEWAL_SIGNAL) {
+		renewal_perform(supervisor->family.instance, supervisor->family.launch,
+				supervisor->readiness,
+				supervisor->phase == PHASE_SERVING
+					? NULL
+					: "the instance is starting or stopping");
 		return;
 	}
 	if (supervisor->phase == PHASE_STOPPING)
@@ -215,9 +242,16 @@ static int end_orphans(const struct supervisor *supervisor, struct error *error)
 					 "script; stop it first with 'flowcache down'",
 					 role_name(role), holder.pid);
 	}
-	for (enum role role = ROLE_COUNT - 1; role >= ROLE_STORE; role--)
+	for (enum role role = ROLE_COUNT - 1; role >= ROLE_STORE; role--) {
+		if (role == ROLE_STORE &&
+		    !roster_end(&supervisor->roster, role, SIGTERM, HANDOVER_TIMEOUT, error))
+			continue;
 		if (roster_end(&supervisor->roster, role, SIGKILL, ROSTER_KILL_TIMEOUT, error))
 			return error_wrap(error, "cannot replace the peers of an earlier start");
+	}
+	/* After a renewal they are our own children. */
+	while (waitpid(-1, NULL, WNOHANG) > 0)
+		;
 	return 0;
 }
 
@@ -236,8 +270,15 @@ static int take_over(struct supervisor *supervisor, struct launch *launch, struc
 	if (instance_join(instance, launch->settings.workers, settings_default_workers(),
 			  &supervisor->segment, error))
 		return error_code(error);
-	atomic_store(&board_of(supervisor->segment)->memory, 0);
-	atomic_store(&board_of(supervisor->segment)->home_store_found, 0);
+	struct board *const board = board_of(supervisor->segment);
+
+	if (!launch->renewal)
+		atomic_store(&board->memory, 0);
+	atomic_store(&board->home_store_found, launch->renewal);
+	atomic_store(&board->serving, launch->renewal);
+	supervisor->heartbeat = (struct heartbeat){ supervisor->family.loop, supervisor->segment,
+						    .roles = ROLE_BIT(ROLE_SUPERVISOR) };
+	heartbeat_start(&supervisor->heartbeat);
 	supervisor->hold = presence_post(supervisor->segment, ROLE_SUPERVISOR, false, error);
 	return supervisor->hold < 0 ? supervisor->hold : 0;
 }
