@@ -25,8 +25,8 @@
 #include "peers/volume/native.h"
 #include "peers/volume/query.h"
 #include "peers/volume/reports.h"
+#include "peers/volume/rounds.h"
 #include "peers/volume/stock.h"
-#include "peers/volume/tender.h"
 #include "xtypes/spelling.h"
 
 /* Apart, so that a stalled home store cannot take the threads that images need, or the reverse. */
@@ -72,13 +72,7 @@ struct volumes {
 	void *owners;		      /* those of them that have a name, in a tsearch() tree */
 	peer_stopped_fn *stopped;     /* set while stopping */
 	void *stopped_context;
-
-	struct tender *tender;
-	struct stock *stock;
-	struct loop_timer tender_timer;
-	struct thread_work tender_work;
-	bool tending;
-	bool last_round; /* the tender's work and timer are for that now */
+	struct rounds rounds;
 };
 
 struct job {
@@ -121,7 +115,7 @@ static void answer(struct job *job)
 
 	forget(job);
 	if (job->base.request.op == XSEG_OPEN) {
-		stock_note_open(job->volumes->stock, job->command.layout.lease);
+		stock_note_open(job->volumes->rounds.stock, job->command.layout.lease);
 		answer_open(server, job);
 	} else if (job->status) {
 		json_decref(result);
@@ -131,6 +125,16 @@ static void answer(struct job *job)
 	}
 }
 
+static void init_command(struct command *command, struct volumes *volumes)
+{
+	*command = (struct command){ .host = volumes->host,
+				     .images = volumes->images,
+				     .reports = volumes->reports,
+				     .reminders = volumes->reminders,
+				     .caller.bridge = volumes->bridge,
+				     .name = command->tag.names.resource };
+}
+
 static void release(struct volumes *volumes)
 {
 	service_close(&volumes->service);
@@ -138,34 +142,34 @@ static void release(struct volumes *volumes)
 	volumes->bridge = NULL;
 }
 
-/* On a new port, so that the store fences off whatever the commands that were cut short left out.
- */
+/* On a new port, so that the store fences off what the commands that were cut short left out. */
 static bool begin_last_round(struct volumes *volumes)
 {
-	struct loop *const loop = volumes->host->loop;
 	struct error error;
 
-	volumes->last_round = true;
 	bridge_destroy(volumes->bridge);
 	volumes->bridge = NULL;
 	if (bridge_create(volumes->host, &volumes->bridge, &error)) {
 		log_warning("cannot take the inventories: %s", error.text);
 		return false;
 	}
-	volumes->tending = true;
-	loop_timer_set(loop, &volumes->tender_timer, loop_now(loop) + STOCK_LAST_ROUND_TIMEOUT);
-	thread_pool_submit(volumes->pools[POOL_HOME], &volumes->tender_work);
+	init_command(&volumes->rounds.command, volumes);
+	rounds_run_last(&volumes->rounds);
 	return true;
 }
 
 static void finish_stopping(struct volumes *volumes)
 {
-	if (!cds_list_empty(&volumes->running) || volumes->tending ||
-	    (!volumes->last_round && begin_last_round(volumes)))
+	if (!cds_list_empty(&volumes->running) || volumes->rounds.running ||
+	    (!volumes->rounds.last && begin_last_round(volumes)))
 		return;
-	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
 	release(volumes);
 	volumes->stopped(volumes->stopped_context, NULL);
+}
+
+static void round_ended(struct rounds *rounds)
+{
+	finish_stopping(container_of(rounds, struct volumes, rounds));
 }
 
 static void schedule(struct job *job)
@@ -258,16 +262,6 @@ static bool open_beside_owner(struct job *job)
 	return true;
 }
 
-static void init_command(struct command *command, struct volumes *volumes)
-{
-	*command = (struct command){ .host = volumes->host,
-				     .images = volumes->images,
-				     .reports = volumes->reports,
-				     .reminders = volumes->reminders,
-				     .caller.bridge = volumes->bridge,
-				     .name = command->tag.names.resource };
-}
-
 static void serve(void *context, struct xseg_job *base)
 {
 	struct volumes *const volumes = context;
@@ -316,45 +310,6 @@ static void abandon(void *context, unsigned port)
 	}
 }
 
-static void run_tender(struct thread_work *work)
-{
-	struct volumes *const volumes = container_of(work, struct volumes, tender_work);
-	struct command command;
-
-	init_command(&command, volumes);
-	command.unasked = true;
-	if (volumes->last_round) {
-		stock_last_round(&command);
-		return;
-	}
-	stock_round(volumes->stock, &command);
-	tender_round(volumes->tender, &command);
-}
-
-static void rest_tender(struct thread_work *work)
-{
-	struct volumes *const volumes = container_of(work, struct volumes, tender_work);
-	struct loop *const loop = volumes->host->loop;
-
-	volumes->tending = false;
-	if (volumes->stopped)
-		finish_stopping(volumes);
-	else
-		loop_timer_set(loop, &volumes->tender_timer, loop_now(loop) + TENDER_INTERVAL);
-}
-
-static void start_tender(struct loop_timer *timer)
-{
-	struct volumes *const volumes = container_of(timer, struct volumes, tender_timer);
-
-	if (volumes->last_round) {
-		bridge_shut(volumes->bridge);
-		return;
-	}
-	volumes->tending = true;
-	thread_pool_submit(volumes->pools[POOL_HOME], &volumes->tender_work);
-}
-
 static void destroy(void *peer)
 {
 	struct volumes *const volumes = peer;
@@ -363,9 +318,7 @@ static void destroy(void *peer)
 	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
 		thread_pool_destroy(volumes->pools[pool]);
 	release(volumes);
-	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
-	tender_destroy(volumes->tender);
-	stock_destroy(volumes->stock);
+	rounds_destroy(&volumes->rounds);
 	reports_destroy(volumes->reports);
 	reminders_destroy(volumes->reminders);
 	images_destroy(volumes->images);
@@ -376,20 +329,18 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 {
 	static const struct xseg_handler handler = { sizeof(struct job), serve, abandon, NULL };
 	struct volumes *const volumes = xzalloc(sizeof(*volumes));
-	struct command command;
 
 	volumes->host = host;
 	volumes->images = images_create();
 	volumes->reports = reports_create();
 	volumes->reminders = reminders_create();
-	volumes->tender = tender_create();
-	volumes->stock = stock_create();
-	volumes->tender_timer.fire = start_tender;
-	volumes->tender_work = (struct thread_work){ .run = run_tender, .done = rest_tender };
 	CDS_INIT_LIST_HEAD(&volumes->running);
 	for (unsigned pool = 0; pool < POOL_COUNT; pool++)
 		volumes->pools[pool] =
 			thread_pool_create(host->loop, BRIDGE_CALLERS_MOST / POOL_COUNT);
+	volumes->rounds =
+		(struct rounds){ host->loop, volumes->pools[POOL_HOME], .ended = round_ended };
+	rounds_init(&volumes->rounds);
 	/* The endpoint first: only its one server may clear out unfinished attachments. */
 	if (service_open(&volumes->service, host->loop, host->segment, XSEG_VOLUME_ENDPOINT,
 			 &handler, volumes, error) ||
@@ -398,9 +349,9 @@ static int start(const struct peer_host *host, void **peer, struct error *error)
 		destroy(volumes);
 		return error_code(error);
 	}
-	init_command(&command, volumes);
-	leases_reclaim_all(&command);
-	loop_timer_set(host->loop, &volumes->tender_timer, 0);
+	init_command(&volumes->rounds.command, volumes);
+	leases_reclaim_all(&volumes->rounds.command);
+	rounds_start(&volumes->rounds);
 	*peer = volumes;
 	return 0;
 }
@@ -413,7 +364,7 @@ static void stop(void *peer, peer_stopped_fn *stopped, void *context)
 	volumes->stopped = stopped;
 	volumes->stopped_context = context;
 	xseg_server_stop(volumes->service.server);
-	loop_timer_set(volumes->host->loop, &volumes->tender_timer, NEVER);
+	rounds_stop(&volumes->rounds);
 	cds_list_for_each_entry(owner, &volumes->running, link) {
 		cds_list_for_each_entry(job, &owner->waiting, link)
 			forget(job);
