@@ -192,7 +192,7 @@ static int open_directory(const struct store_target *target, struct store_traits
 
 	raw_go_direct(&probe);
 	directory->block = probe.block;
-	directory->handles = handles_create();
+	directory->handles = handles_create(directory->root.fd);
 	directory->listings = listings_create();
 	/* A predecessor's names may not be durable, and repeating its requests makes none. */
 	atomic_init(&directory->untracked, directory->root.unsynced);
@@ -211,7 +211,7 @@ static int start(void *state, struct store *store)
 	struct driver *const driver = state;
 
 	driver->store = store;
-	sieve_init(&driver->sieve, &driver->directory.root, store, run_blocking);
+	sieve_init(&driver->sieve, &driver->directory, store, run_blocking);
 	return uring_start(driver->uring, driver->loop, store);
 }
 

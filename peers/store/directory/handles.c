@@ -1,13 +1,16 @@
 #include "peers/store/directory/handles.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <unistd.h>
 #include <urcu/list.h>
 
+#include "peers/runtime/log.h"
 #include "xtypes/xhash.h"
 
 enum {
@@ -27,12 +30,15 @@ struct handle {
 	bool directory;
 	bool changed; /* since its last sync began */
 	bool syncing;
+	bool leaving; /* we are taking it from its path */
+	bool astray;  /* someone else has */
 	char path[];
 };
 
 struct handles {
 	pthread_mutex_t lock;
 	pthread_cond_t progress; /* an opening, a sync or a forgotten handle's use has ended */
+	int root;
 	size_t count, most;
 	uint64_t flushes;
 	int failure;
@@ -41,13 +47,14 @@ struct handles {
 	struct cds_list_head chains[CHAINS];
 };
 
-struct handles *handles_create(void)
+struct handles *handles_create(int root)
 {
 	struct handles *const handles = xzalloc(sizeof(*handles));
 	struct rlimit limit;
 	const uint64_t share =
 		getrlimit(RLIMIT_NOFILE, &limit) ? 0 : limit.rlim_cur / SHARE_OF_LIMIT;
 
+	handles->root = root;
 	handles->most = min_u64(max_u64(share, OPEN_LEAST), OPEN_MOST);
 	pthread_mutex_init(&handles->lock, NULL);
 	pthread_cond_init(&handles->progress, NULL);
@@ -146,6 +153,27 @@ static void discard(struct handles *handles, struct handle *handle)
 	note_failure(handles, status);
 }
 
+/* Without the lock. Returns -ENOENT if the path no longer leads to the file. */
+static int sync_file(const struct handles *handles, const struct handle *handle)
+{
+	struct stat open, named;
+
+	if (fdatasync(handle->fd) || fstat(handle->fd, &open) ||
+	    fstatat(handles->root, handle->path, &named, AT_SYMLINK_NOFOLLOW))
+		return -errno;
+	return open.st_dev == named.st_dev && open.st_ino == named.st_ino ? 0 : -ENOENT;
+}
+
+static int note_astray(struct handle *handle)
+{
+	if (!handle->astray)
+		log_error("the store's file %s was removed or replaced by another program; what "
+			  "had been flushed to it is lost",
+			  handle->path);
+	handle->astray = true;
+	return -EIO;
+}
+
 /* One sync of a descriptor at a time: the kernel would report an error to only one of two. */
 static int sync_handle(struct handles *handles, struct handle *handle)
 {
@@ -158,9 +186,13 @@ static int sync_handle(struct handles *handles, struct handle *handle)
 		handle->changed = false;
 		handle->syncing = true;
 		pthread_mutex_unlock(&handles->lock);
-		if (handle->directory ? fsync(handle->fd) : fdatasync(handle->fd))
+		if (!handle->directory)
+			status = sync_file(handles, handle);
+		else if (fsync(handle->fd))
 			status = -errno;
 		pthread_mutex_lock(&handles->lock);
+		if (status == -ENOENT && !handle->directory)
+			status = handle->leaving ? 0 : note_astray(handle);
 		/* A directory that an NFS server no longer has was removed by us. */
 		if (!(handle->directory && status == -ESTALE))
 			note_failure(handles, status);
@@ -200,7 +232,7 @@ struct handle *handles_find(struct handles *handles, const char *path)
 	pthread_mutex_lock(&handles->lock);
 	struct handle *handle = look_up(handles, path);
 
-	if (handle && handle->fd >= 0)
+	if (handle && handle->fd >= 0 && !handle->astray)
 		use(handles, handle);
 	else
 		handle = NULL;
@@ -243,7 +275,8 @@ int handles_get(struct handles *handles, const char *path, bool directory, handl
 	int status = 0;
 
 	pthread_mutex_lock(&handles->lock);
-	*handle = look_up_settled(handles, path);
+	while ((*handle = look_up_settled(handles, path)) && (*handle)->astray)
+		discard(handles, *handle);
 	if (*handle) {
 		use(handles, *handle);
 	} else if ((*handle = open_new(handles, path, open, context, &status))) {
@@ -281,6 +314,16 @@ int handles_sync(struct handles *handles, const char *path)
 
 	pthread_mutex_unlock(&handles->lock);
 	return status;
+}
+
+void handles_expect_removal(struct handles *handles, const char *path, bool expected)
+{
+	pthread_mutex_lock(&handles->lock);
+	struct handle *const handle = look_up(handles, path);
+
+	if (handle)
+		handle->leaving = expected;
+	pthread_mutex_unlock(&handles->lock);
 }
 
 void handles_forget(struct handles *handles, const char *path)

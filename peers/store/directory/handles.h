@@ -1,7 +1,8 @@
 /*
  * The open files and directories of a directory store, by path, and which of them need a sync.
  * Only so many stay open. One that was changed is synced before it is closed, and any failure of
- * either is kept for the next flush to report.
+ * either is kept for the next flush to report. So is a changed file that someone else has taken
+ * from its path, which is then opened anew.
  *
  * Any thread may call these. Those that may block say so; the rest take only a lock that is never
  * held across a system call. A reference must not be held by work that waits for a thread.
@@ -14,7 +15,8 @@
 struct handles;
 struct handle;
 
-struct handles *handles_create(void);
+/* Paths start from the directory `root`, which stays open. */
+struct handles *handles_create(int root);
 /* Blocks. Returns whether every change had been synced. */
 bool handles_destroy(struct handles *handles);
 
@@ -33,6 +35,9 @@ void handles_put(struct handles *handles, struct handle *handle, bool changed);
 
 /* Blocks. Syncs what is open at this path, if it has changed. */
 int handles_sync(struct handles *handles, const char *path);
+
+/* Set before we remove or replace a path, and cleared if that fails. */
+void handles_expect_removal(struct handles *handles, const char *path, bool expected);
 
 /*
  * Blocks. For a path that has been removed or replaced: closes what was there, unsynced. Its parent

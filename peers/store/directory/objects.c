@@ -197,6 +197,7 @@ int directory_delete(struct directory *directory, struct store_job *job)
 	struct object object;
 
 	name_object(&object, directory, job);
+	handles_expect_removal(directory->handles, object.path.file, true);
 	pthread_mutex_t *const lock = lock_names(&object);
 	const int status = unlinkat(directory->root.fd, object.path.file, 0) ? -errno : 0;
 
@@ -204,8 +205,10 @@ int directory_delete(struct directory *directory, struct store_job *job)
 		mark_changed(directory, object.path.parent);
 	pthread_mutex_unlock(lock);
 	job->no_effect = status == -ENOENT;
-	if (status && !job->no_effect)
+	if (status && !job->no_effect) {
+		handles_expect_removal(directory->handles, object.path.file, false);
 		return status;
+	}
 	/* NFS keeps an open file in its directory under another name, so closing comes first. */
 	handles_forget(directory->handles, object.path.file);
 	if (!job->no_effect) {
@@ -261,12 +264,15 @@ int directory_copy(struct directory *directory, struct store_job *job)
 	format_into(scratch, sizeof(scratch), ROOT_SCRATCH "/%016" PRIx64, random_id());
 	int status = copy_to_scratch(directory, job, scratch);
 
+	handles_expect_removal(directory->handles, object.path.file, !status);
 	if (!status)
 		status = put_in_place(&object, scratch);
-	if (status)
+	if (status) {
+		handles_expect_removal(directory->handles, object.path.file, false);
 		(void)unlinkat(directory->root.fd, scratch, 0);
-	else
+	} else {
 		handles_forget(directory->handles, object.path.file);
+	}
 	return status;
 }
 
@@ -302,6 +308,7 @@ int directory_rename(struct directory *directory, struct store_job *job)
 
 	if (status)
 		return status;
+	handles_expect_removal(directory->handles, object.path.file, true);
 	pthread_mutex_t *const lock = lock_names(&object);
 
 	status = move_once(&object, source.file, job->base.slot);
@@ -309,8 +316,10 @@ int directory_rename(struct directory *directory, struct store_job *job)
 		mark_changed(directory, object.path.parent);
 	pthread_mutex_unlock(lock);
 	job->no_effect = status == -ENOENT;
-	if (status)
+	if (status) {
+		handles_expect_removal(directory->handles, object.path.file, false);
 		return status;
+	}
 	handles_forget(directory->handles, source.file);
 	handles_forget(directory->handles, object.path.file);
 	return 0;

@@ -12,9 +12,20 @@ static bool is_absent(const struct root *root, const char *path)
 	return fstatat(root->fd, path, &found, AT_SYMLINK_NOFOLLOW) && errno == ENOENT;
 }
 
+/* It can be, though absent, if another program has removed it. */
+static bool is_open(struct handles *handles, const char *path)
+{
+	struct handle *const handle = handles_find(handles, path);
+
+	if (handle)
+		handles_put(handles, handle, false);
+	return handle != NULL;
+}
+
 static void sift(struct thread_work *work)
 {
 	struct sieve *const sieve = container_of(work, struct sieve, work);
+	const struct root *const root = &sieve->directory->root;
 	struct object_path path, last = { .parent = "" };
 	bool no_parent = false, in_place = true;
 	struct store_job *job;
@@ -23,13 +34,14 @@ static void sift(struct thread_work *work)
 	cds_list_for_each_entry(job, &sieve->batch, driver_link) {
 		object_path_init(&path, job->base.request.space, job->base.request.name);
 		if (strcmp(path.parent, last.parent) != 0) {
-			no_parent = is_absent(sieve->root, path.parent);
+			no_parent = is_absent(root, path.parent);
 			last = path;
 		}
-		job->no_effect = no_parent || is_absent(sieve->root, path.file);
+		job->no_effect = (no_parent || is_absent(root, path.file)) &&
+				 !is_open(sieve->directory->handles, path.file);
 	}
 	for (unsigned space = 0; space < XSEG_SPACE_COUNT; space++)
-		in_place = in_place && !root_verify(sieve->root, space, &error);
+		in_place = in_place && !root_verify(root, space, &error);
 	/* If the store has gone, each job finds that out in the usual way. */
 	cds_list_for_each_entry(job, &sieve->batch, driver_link)
 		job->no_effect &= in_place;
@@ -51,10 +63,11 @@ static void sifted(struct thread_work *work)
 	sieve_end_batch(sieve);
 }
 
-void sieve_init(struct sieve *sieve, const struct root *root, struct store *store,
+void sieve_init(struct sieve *sieve, const struct directory *directory, struct store *store,
 		int (*perform)(void *state, struct store_job *job))
 {
-	*sieve = (struct sieve){ root, store, perform, .work = { .run = sift, .done = sifted } };
+	*sieve = (struct sieve){ directory, store, perform,
+				 .work = { .run = sift, .done = sifted } };
 	CDS_INIT_LIST_HEAD(&sieve->gathered);
 	CDS_INIT_LIST_HEAD(&sieve->batch);
 }

@@ -6,11 +6,10 @@
 #ifndef PEERS_STORE_DIRECTORY_SIEVE_H
 #define PEERS_STORE_DIRECTORY_SIEVE_H
 
-#include "peers/store/directory/root.h"
-#include "peers/store/driver.h"
+#include "peers/store/directory/directory.h"
 
 struct sieve {
-	const struct root *root;
+	const struct directory *directory;
 	struct store *store;
 	int (*perform)(void *state, struct store_job *job); /* for store_offload() */
 	struct cds_list_head gathered, batch;
@@ -18,7 +17,7 @@ struct sieve {
 	bool busy; /* a thread has `batch` */
 };
 
-void sieve_init(struct sieve *sieve, const struct root *root, struct store *store,
+void sieve_init(struct sieve *sieve, const struct directory *directory, struct store *store,
 		int (*perform)(void *state, struct store_job *job));
 /* Returns false for a job that has an effect on an absent object, or is no change. */
 bool sieve_add(struct sieve *sieve, struct store_job *job);

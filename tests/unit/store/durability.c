@@ -1,4 +1,7 @@
 /* Flushes, incarnations and fencing, on a directory whose system calls the test controls. */
+#include <stdio.h>
+#include <unistd.h>
+
 #include "tests/unit/store/rig.h"
 
 static const struct ask flush = { .op = XSEG_FLUSH };
@@ -238,6 +241,54 @@ START_TEST(a_hung_store_stalls_no_other)
 }
 END_TEST
 
+START_TEST(a_write_to_a_file_that_was_taken_away_is_not_called_durable)
+{
+	const struct instance_path file = rig_path(&rig, "store/blocks/a");
+
+	rig.space = XSEG_BLOCKS;
+	rig_put(&rig, "a", 0, 512, 1);
+	must(&rig, XSEG_FLUSH);
+	require(!(_i ? rename(file.text, rig_path(&rig, "moved").text) : unlink(file.text)));
+	rig_put(&rig, "a", 0, 512, 2);
+	ck_assert_int_eq(rig_ask(&rig, flush), -EIO);
+	ck_assert_uint_eq(rig_logged(&rig, "blocks/a was removed or replaced"), 1);
+	rig_put(&rig, "a", 0, 512, 2);
+	must(&rig, XSEG_FLUSH);
+	rig_stop(&rig);
+	rig_start(&rig);
+	rig_expect(&rig, "a", 0, 512, 2);
+}
+END_TEST
+
+START_TEST(deleting_a_file_that_was_taken_away_closes_it)
+{
+	rig.space = XSEG_BLOCKS;
+	rig_put(&rig, "a", 0, 512, 1);
+	require(!unlink(rig_path(&rig, "store/blocks/a").text));
+	must(&rig, XSEG_DELETE, "a");
+	rig_expect(&rig, "a", 0, 512, 0);
+	rig_put(&rig, "a", 0, 512, 2);
+	must(&rig, XSEG_FLUSH);
+	must(&rig, XSEG_INFO, "a");
+}
+END_TEST
+
+START_TEST(our_own_removal_fails_no_flush)
+{
+	struct reply flushed, deleted;
+
+	rig.space = XSEG_BLOCKS;
+	rig_put(&rig, "a", 0, 512, 1);
+	faults->fdatasync.hold = true;
+	rig_send(&rig, flush, &flushed);
+	eventually(faults->fdatasync.calls);
+	rig_send(&rig, (struct ask){ .op = XSEG_DELETE, "a" }, &deleted);
+	eventually(access(rig_path(&rig, "store/blocks/a").text, F_OK));
+	faults->fdatasync.hold = false;
+	ck_assert(!rig_await(&rig, &flushed) && !rig_await(&rig, &deleted));
+}
+END_TEST
+
 UNIT_CASE(durability)
 {
 	tcase_add_checked_fixture(tests, set_up, tear_down);
@@ -252,4 +303,8 @@ UNIT_CASE(durability)
 	tcase_add_loop_test(tests, a_full_store_says_so_once_and_still_deletes, 0, 3);
 	tcase_add_test(tests, a_dead_clients_write_holds_up_its_store_alone);
 	tcase_add_test(tests, a_hung_store_stalls_no_other);
+	tcase_add_loop_test(tests, a_write_to_a_file_that_was_taken_away_is_not_called_durable, 0,
+			    2);
+	tcase_add_test(tests, deleting_a_file_that_was_taken_away_closes_it);
+	tcase_add_test(tests, our_own_removal_fails_no_flush);
 }
