@@ -11,12 +11,9 @@
 
 #include "peers/runtime/clock.h"
 #include "xtypes/units.h"
-#include "xtypes/xhash.h"
 
 #define HANDSHAKE_LEAST SECOND
 #define HANDSHAKE_MOST (10 * SECOND)
-/* The time that a server gets to finish what a broken connection had sent it. */
-#define SETTLING (500 * MILLISECOND)
 /* What the protocol lets a client assume of a server that names no maximum. */
 #define DEFAULT_MOST (32 * MIB)
 
@@ -33,11 +30,16 @@ static int cannot_connect(const char *uri, struct error *error)
 	return error_set(error, -ENOTCONN, "cannot connect to %s: %s", uri, remote_link_error());
 }
 
+static uint64_t patience_with(const struct store_target *target)
+{
+	return min_u64(max_u64(target->host->settings->store_timeout, HANDSHAKE_LEAST),
+		       HANDSHAKE_MOST);
+}
+
 static int shake_hands(struct nbd_handle *handle, const struct store_target *target,
 		       struct error *error)
 {
-	const uint64_t patience = min_u64(
-		max_u64(target->host->settings->store_timeout, HANDSHAKE_LEAST), HANDSHAKE_MOST);
+	const uint64_t patience = patience_with(target);
 	const uint64_t deadline = clock_now() + patience;
 
 	/* The URI is the operator's own, so it may name certificates and keys. */
@@ -101,27 +103,12 @@ static void keep_alive(int socket)
 	(void)setsockopt(socket, SOL_SOCKET, SO_KEEPALIVE, &on, sizeof(on));
 }
 
-/*
- * NBD has no way to ask whether an earlier connection's writes have ended. If one may have left
- * some behind, here or in a dead predecessor, the server gets a moment from when it answers again.
- */
-static int outwait_predecessor(struct remote_link *link, const struct store_target *target,
-			       struct error *error)
+/* Unless told to, the kernel goes on sending what a dead process left in a TCP socket. */
+static void drop_unsent_on_close(int socket, bool drop)
 {
-	char name[48];
+	const struct linger linger = { .l_onoff = drop };
 
-	format_into(name, sizeof(name), "run/export-%016" PRIx64,
-		    xhash(target->location, strlen(target->location), 0));
-	link->marker = xstrdup(instance_path(target->host->instance, name).text);
-	const int fd = open(link->marker, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-
-	if (fd >= 0)
-		close(fd);
-	else if (errno == EEXIST)
-		clock_sleep(SETTLING);
-	else
-		return error_errno(error, "cannot make %s", link->marker);
-	return 0;
+	(void)setsockopt(socket, SOL_SOCKET, SO_LINGER, &linger, sizeof(linger));
 }
 
 static int establish(struct remote_link *link, const struct store_target *target,
@@ -136,7 +123,10 @@ static int establish(struct remote_link *link, const struct store_target *target
 	if (link->socket < 0)
 		return error_errno(error, "cannot connect to %s", target->location);
 	keep_alive(link->socket);
-	return target->read_only ? 0 : outwait_predecessor(link, target, error);
+	drop_unsent_on_close(link->socket, true);
+	if (target->read_only)
+		return 0;
+	return fence_open(target, link->socket, patience_with(target), &link->fence, error);
 }
 
 int remote_link_open(struct remote_link *link, const struct store_target *target,
@@ -146,19 +136,18 @@ int remote_link_open(struct remote_link *link, const struct store_target *target
 	const int status = establish(link, target, error);
 
 	if (status)
-		remote_link_close(link, false);
+		remote_link_close(link);
 	return status;
 }
 
-void remote_link_close(struct remote_link *link, bool settled)
+void remote_link_close(struct remote_link *link)
 {
 	/* A courtesy: there is no answer to wait for. */
-	if (link->handle && nbd_aio_is_ready(link->handle))
-		(void)nbd_aio_disconnect(link->handle, 0);
+	if (link->handle && nbd_aio_is_ready(link->handle) &&
+	    !nbd_aio_disconnect(link->handle, 0) && link->socket >= 0)
+		drop_unsent_on_close(link->socket, false);
 	nbd_close(link->handle);
 	if (link->socket >= 0)
 		close(link->socket);
-	if (link->marker && settled)
-		unlink(link->marker);
-	free(link->marker);
+	fence_close(link->fence);
 }

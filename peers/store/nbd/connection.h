@@ -4,7 +4,7 @@
 
 #include <libnbd.h>
 
-#include "peers/store/driver.h"
+#include "peers/store/nbd/fence.h"
 
 struct remote_link {
 	struct nbd_handle *handle;
@@ -13,14 +13,12 @@ struct remote_link {
 	uint64_t size;
 	uint32_t block, most; /* the alignment of requests, and their greatest length */
 	bool can_flush, can_fua, can_zero, can_trim;
-	char *marker; /* a file that exists while changes may be on their way; NULL if none can be
-		       */
+	struct fence *fence; /* NULL if we only read */
 };
 
 int remote_link_open(struct remote_link *link, const struct store_target *target,
 		     struct error *error);
-/* `settled` says that the server answered every change that it was sent. */
-void remote_link_close(struct remote_link *link, bool settled);
+void remote_link_close(struct remote_link *link);
 
 /* libnbd's last error on this thread, without the name of its function. */
 const char *remote_link_error(void);

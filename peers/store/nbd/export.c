@@ -7,7 +7,8 @@
  *
  * A command's error ends its job. A dropped connection ends them all and loses the store, as does
  * the server's announcement that it is shutting down. A server that hangs is waited for: writes
- * sent on a connection that we dropped could still land after newer ones.
+ * sent on a connection that we dropped could still land after newer ones. For the same reason
+ * a job may be barred for a while before its first command: see fence.c.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -24,7 +25,8 @@ struct remote {
 	struct loop_watch watch;
 	struct cds_list_head answered; /* jobs whose command has ended */
 	char *zeros;		       /* for a server that cannot make them */
-	bool unsettled;		       /* a change went unanswered */
+	struct cds_list_head barred;
+	struct loop_timer bar_lifts;
 };
 
 /* What a job's command is doing. `step` is how many of the job's bytes that accounts for. */
@@ -138,8 +140,11 @@ static void lose(const struct remote *remote, const char *cause)
 
 static void finish(struct remote *remote, struct store_job *job, int status)
 {
-	if (status && disconnected(remote)) {
-		remote->unsettled |= job->change;
+	const bool unanswered = status && disconnected(remote);
+
+	if (!unanswered)
+		fence_leave(remote->link.fence, job);
+	if (unanswered) {
 		status = -ENOTCONN;
 	} else if (status == -ESHUTDOWN) {
 		lose(remote, "the server is shutting down");
@@ -175,6 +180,37 @@ static void proceed(struct remote *remote, struct store_job *job)
 		finish(remote, job, -EIO);
 }
 
+static void begin(struct remote *remote, struct store_job *job)
+{
+	struct loop *const loop = remote->target->host->loop;
+	const uint64_t lifts = fence_lifts_at(remote->link.fence, job);
+
+	if (disconnected(remote)) {
+		store_finish(job, -ENOTCONN);
+	} else if (lifts > loop_now(loop)) {
+		cds_list_add_tail(&job->driver_link, &remote->barred);
+		if (!remote->bar_lifts.pending || lifts < remote->bar_lifts.due)
+			loop_timer_set(loop, &remote->bar_lifts, lifts);
+	} else {
+		fence_enter(remote->link.fence, job);
+		if (send_next(remote, job) < 0)
+			finish(remote, job, -EIO);
+	}
+}
+
+static void retry_barred(struct loop_timer *timer)
+{
+	struct remote *const remote = container_of(timer, struct remote, bar_lifts);
+	struct store_job *job, *next;
+	CDS_LIST_HEAD(barred);
+
+	cds_list_splice(&remote->barred, &barred);
+	CDS_INIT_LIST_HEAD(&remote->barred);
+	cds_list_for_each_entry_safe(job, next, &barred, driver_link)
+		begin(remote, job);
+	store_stir(remote->store);
+}
+
 /* After anything that may have moved libnbd's state machine. */
 static void catch_up(struct remote *remote, const char *cause)
 {
@@ -184,6 +220,7 @@ static void catch_up(struct remote *remote, const char *cause)
 		if (disconnected(remote) && remote->watch.registered) {
 			lose(remote, cause);
 			loop_unwatch(loop, &remote->watch);
+			retry_barred(&remote->bar_lifts);
 		}
 		if (cds_list_empty(&remote->answered))
 			break;
@@ -241,9 +278,9 @@ static void submit(void *state, struct store_job *job)
 	job->value = job->length;
 	store_stir(remote->store);
 	if (needs_no_command(&remote->link, job->base.request.op))
-		finish(remote, job, 0);
-	else if (send_next(remote, job) < 0)
-		finish(remote, job, -EIO);
+		store_finish(job, 0);
+	else
+		begin(remote, job);
 }
 
 static void hang_up(void *state)
@@ -265,6 +302,8 @@ static int open_export(const struct store_target *target, struct store_traits *t
 	}
 	remote->target = target;
 	CDS_INIT_LIST_HEAD(&remote->answered);
+	CDS_INIT_LIST_HEAD(&remote->barred);
+	remote->bar_lifts.fire = retry_barred;
 	*traits = (struct store_traits){ .size = remote->link.size, .block = remote->link.block };
 	*state = remote;
 	return 0;
@@ -284,13 +323,14 @@ static void stop(void *state)
 	struct remote *const remote = state;
 
 	loop_unwatch(remote->target->host->loop, &remote->watch);
+	loop_timer_set(remote->target->host->loop, &remote->bar_lifts, NEVER);
 }
 
 static void close_export(void *state)
 {
 	struct remote *const remote = state;
 
-	remote_link_close(&remote->link, !remote->unsettled);
+	remote_link_close(&remote->link);
 	free(remote->zeros);
 	free(remote);
 }
