@@ -102,8 +102,10 @@ int heritage_allocation(struct command *command, const struct map *map)
 	manifest_destroy(&manifest);
 	if (failed)
 		return error_code(&command->error);
-	json_object_update_new(command->answer, json_pack("{s:I, s:I}", "allocated_bytes",
-							  (json_int_t)(own + inherited),
-							  "own_bytes", (json_int_t)own));
+	const uint64_t allocated = own + inherited;
+
+	json_object_update_new(command->answer,
+			       json_pack("{s:I, s:I}", "allocated_bytes", (json_int_t)allocated,
+					 "own_bytes", (json_int_t)own));
 	return 0;
 }
