@@ -1,5 +1,6 @@
 #include "peers/cached/images.h"
 
+#include <semaphore.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 
@@ -34,6 +35,7 @@ struct image {
 /* Shared with the thread that examines the files, which may outlive the wait for it. */
 struct inquiry {
 	_Atomic unsigned references;
+	sem_t finished;
 	struct instance instance;
 	uint64_t last_use;
 	size_t count;
@@ -67,8 +69,23 @@ static void *examine(void *argument)
 
 	for (size_t i = 0; i < inquiry->count; i++)
 		inquiry->images[i].unchanged = is_unchanged(inquiry, inquiry->images[i].id);
+	sem_post(&inquiry->finished);
 	release(inquiry);
 	return NULL;
+}
+
+/* Not pthread_clockjoin_np(), after which ThreadSanitizer takes the thread to be still there. */
+static void await(struct inquiry *inquiry, pthread_t thread, const struct timespec *deadline)
+{
+	int failed;
+
+	do
+		failed = sem_clockwait(&inquiry->finished, CLOCK_MONOTONIC, deadline);
+	while (failed && errno == EINTR);
+	if (failed)
+		pthread_detach(thread);
+	else
+		pthread_join(thread, NULL);
 }
 
 static bool has_changed(void *context, uint64_t store)
@@ -94,6 +111,7 @@ void images_verify(const struct peer_host *host, struct cache *cache)
 	struct inquiry *const inquiry = xzalloc(sizeof(*inquiry) + count * sizeof(struct image));
 
 	inquiry->references = 2;
+	sem_init(&inquiry->finished, 0, 0);
 	inquiry->instance = *host->instance;
 	inquiry->last_use = board->images_used + (board->images_changing ? AFTERMATH : 0);
 	inquiry->count = count;
@@ -103,8 +121,8 @@ void images_verify(const struct peer_host *host, struct cache *cache)
 	qsort(inquiry->images, count, sizeof(struct image), compare_u64);
 	if (thread_start(&thread, examine, inquiry))
 		inquiry->references = 1;
-	else if (pthread_clockjoin_np(thread, NULL, CLOCK_MONOTONIC, &deadline))
-		pthread_detach(thread);
+	else
+		await(inquiry, thread, &deadline);
 	cache_distrust(cache, has_changed, inquiry);
 	/* What is cached now agrees with the images as they are. */
 	images_note_use(host->segment);
