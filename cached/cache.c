@@ -28,9 +28,9 @@ static int examine(const struct cache *cache, const struct rules *rules, uint64_
 {
 	struct resources active = { 0 };
 
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 	xindex_walk(&cache->flows, note_resource, &active);
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	const char *const *const names = (const char *const *)active.names;
 	const int status =
 		reserved ? rules_reserved(rules, budget, names, active.count, reserved, error)
@@ -72,7 +72,7 @@ void cache_configure(struct cache *cache, struct rules *rules, uint64_t budget)
 		return;
 	for (unsigned i = 0; i < cache->shard_count; i++)
 		shard_nudge(cache->shards[i]);
-	urcu_memb_synchronize_rcu();
+	xrcu_synchronize();
 	destroy_edition(old);
 }
 

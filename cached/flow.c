@@ -86,7 +86,7 @@ static struct minor_flow *join_minor(struct cache *cache, const struct xseg_requ
 		minor->space = request->space;
 		minor->major = major;
 		memcpy(minor->name, names->minor, sizeof(minor->name));
-		cds_list_add_rcu(&minor->link, &major->minors);
+		xrcu_list_add(&minor->link, &major->minors);
 		pool_charge(&cache->pool, minor_charge(cache));
 	}
 	minor->part_count++;
@@ -96,7 +96,9 @@ static struct minor_flow *join_minor(struct cache *cache, const struct xseg_requ
 
 static void free_minor(struct rcu_head *grace)
 {
+	xrcu_callback_begin(grace);
 	free(container_of(grace, struct minor_flow, grace));
+	xrcu_callback_end();
 }
 
 static void leave_minor(struct cache *cache, struct minor_flow *minor)
@@ -105,8 +107,8 @@ static void leave_minor(struct cache *cache, struct minor_flow *minor)
 
 	pthread_mutex_lock(&major->lock);
 	if (!--minor->part_count) {
-		cds_list_del_rcu(&minor->link);
-		urcu_memb_call_rcu(&minor->grace, free_minor);
+		xrcu_list_remove(&minor->link);
+		xrcu_defer(&minor->grace, free_minor);
 		pool_charge(&cache->pool, -minor_charge(cache));
 	}
 	pthread_mutex_unlock(&major->lock);

@@ -6,12 +6,11 @@
 #ifndef CACHED_FLOW_H
 #define CACHED_FLOW_H
 
-#include <urcu/rculist.h>
-
 #include "cached/eviction/evictor.h"
 #include "cached/shard.h"
 #include "cached/terms.h"
 #include "xtypes/xcache.h"
+#include "xtypes/xrcu.h"
 
 /* What major and minor flows have alike. */
 struct account {
@@ -114,7 +113,7 @@ struct flow_part {
 static inline struct minor_flow *minor_after(const struct major_flow *major,
 					     const struct cds_list_head *link)
 {
-	struct cds_list_head *const next = __atomic_load_n(&link->next, __ATOMIC_ACQUIRE);
+	struct cds_list_head *const next = xrcu_list_next(link);
 
 	return next == &major->minors ? NULL : container_of(next, struct minor_flow, link);
 }

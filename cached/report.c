@@ -99,9 +99,9 @@ static void count_major(struct xindex_entry *entry, void *count)
 static void walk_flows(const struct cache *cache, void (*visit)(struct xindex_entry *, void *),
 		       void *argument)
 {
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 	xindex_walk(&cache->flows, visit, argument);
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 }
 
 size_t cache_count_flows(const struct cache *cache)

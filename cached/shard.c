@@ -94,11 +94,11 @@ static void free_last_part(struct shard *shard)
 
 void shard_destroy(struct shard *shard)
 {
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 	channels_destroy(&shard->channels);
 	while (!cds_list_empty(&shard->parts))
 		free_last_part(shard);
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	for (size_t i = 0; i < ARRAY_SIZE(shard->rankings); i++)
 		free(shard->rankings[i].heap);
 	free(shard->mailbox.flows);
@@ -139,7 +139,7 @@ void shard_enter(struct shard *shard)
 	xassert(!entered);
 	entered = shard;
 	shard->now = shard->cache->world->now(shard->context);
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 	const uint64_t number = shard->cache->edition->number;
 
 	if (unlikely(number != shard->edition))
@@ -149,7 +149,7 @@ void shard_enter(struct shard *shard)
 void shard_leave(struct shard *shard)
 {
 	shard_assert_entered(shard);
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	entered = NULL;
 }
 

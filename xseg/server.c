@@ -7,12 +7,15 @@
 #include "xseg/bell.h"
 #include "xseg/layout.h"
 #include "xseg/order.h"
+#include "xtypes/unseen.h"
 
 enum {
 	/* Requests taken from one port before the next has its turn. */
 	BATCH = 64,
 	/* Replies held back at most, so that the client works while the batch is still served. */
 	PUBLISH_EVERY = 8,
+	/* The unit in which a buffer is taken to pass from one server's thread to another's. */
+	BUFFER_PAGE = 4096,
 };
 
 /* One port as this server knows it. Nothing here is read back from shared memory. */
@@ -117,6 +120,12 @@ static void revoke_port(const struct xseg_server *server, unsigned port)
 	xseg_bell_ring_once(server->segment, xseg_port_bell(port));
 }
 
+static uint64_t geometry_end(const struct xseg *segment, const struct xseg_geometry *geometry)
+{
+	return geometry->offset + xseg_buffers_offset(segment, geometry->depth) +
+	       geometry->buffer_bytes;
+}
+
 /* Every chunk that it covers must be the port's own, or the server would write in another's. */
 static bool geometry_valid(const struct xseg *segment, unsigned port,
 			   const struct xseg_geometry *geometry)
@@ -124,8 +133,7 @@ static bool geometry_valid(const struct xseg *segment, unsigned port,
 	if (!is_power_of_two(geometry->depth) || geometry->depth > XSEG_DEPTH_MAX ||
 	    geometry->offset % XSEG_CHUNK)
 		return false;
-	const uint64_t end = geometry->offset + xseg_buffers_offset(segment, geometry->depth) +
-			     geometry->buffer_bytes;
+	const uint64_t end = geometry_end(segment, geometry);
 
 	for (uint64_t at = geometry->offset; at < end; at += XSEG_CHUNK)
 		if (at >= XSEG_BYTES ||
@@ -178,6 +186,13 @@ static void attach(struct xseg_server *server, unsigned port)
 	}
 }
 
+/* No chunk gets another owner until this server has let go, and geometry_valid() reads those. */
+static void note_chunks_left(const struct xseg *segment, const struct xseg_geometry *geometry)
+{
+	for (uint64_t at = geometry->offset; at < geometry_end(segment, geometry); at += XSEG_CHUNK)
+		unseen_release(&segment->header->chunk_owners[at / XSEG_CHUNK]);
+}
+
 /* Lets go of the ports that are closing and have no jobs left. */
 static void see_off(struct xseg_server *server)
 {
@@ -194,6 +209,7 @@ static void see_off(struct xseg_server *server)
 			server->attached[i] = server->attached[--server->guest_count];
 			guest->attached = false;
 			close(guest->bell);
+			note_chunks_left(server->segment, &guest->geometry);
 			mark_detached(server, guest->port);
 		}
 	}
@@ -236,6 +252,21 @@ static void publish_to(const struct xseg_server *server, struct guest *guest)
 		xseg_bell_ring(guest->bell);
 }
 
+/* A client, in whatever process, has one server's reply before it gives the buffer to another. */
+static void note_buffer(const struct guest *guest, const struct xseg_job *job, bool taken)
+{
+	const uint64_t start = job->request.buffer, end = start + job->request.length;
+
+	if (!job->data)
+		return;
+	for (uint64_t at = round_down(start, BUFFER_PAGE); at < end; at += BUFFER_PAGE) {
+		if (taken)
+			unseen_acquire(guest->buffers + at);
+		else
+			unseen_release(guest->buffers + at);
+	}
+}
+
 /* Returns NULL for an invalid request, which it has answered. */
 static struct xseg_job *take_job(struct xseg_server *server, struct guest *guest, uint16_t slot)
 {
@@ -246,11 +277,13 @@ static struct xseg_job *take_job(struct xseg_server *server, struct guest *guest
 	job->slot_number = slot;
 	guest->jobs++;
 	if (!xseg_request_copy(&job->request, &job->slot->request, guest->geometry.buffer_bytes)) {
+		job->data = NULL;
 		xseg_server_reply(server, job, -EINVAL, 0);
 		return NULL;
 	}
 	job->data =
 		xseg_op_has_buffer(job->request.op) ? guest->buffers + job->request.buffer : NULL;
+	note_buffer(guest, job, true);
 	return job;
 }
 
@@ -347,6 +380,7 @@ void xseg_server_reply(struct xseg_server *server, struct xseg_job *job, int sta
 	struct guest *const guest = &server->guests[job->port];
 
 	xassert(guest->attached && guest->jobs);
+	note_buffer(guest, job, false);
 	guest->rings.completions[guest->completed++ & (guest->geometry.depth - 1)] =
 		(struct xseg_completion){ job->slot_number, status, value };
 	server->spare[server->spare_count++] = job;

@@ -6,9 +6,13 @@ enum {
 	FIRST_BUCKETS = 256
 };
 
+/* Whoever the table hands a node to sees its entry as it was when it was added. */
 static struct xindex_entry *entry_of(struct cds_lfht_node *node)
 {
-	return node ? container_of(node, struct xindex_entry, node) : NULL;
+	if (!node)
+		return NULL;
+	unseen_acquire(node);
+	return container_of(node, struct xindex_entry, node);
 }
 
 static int has_key(struct cds_lfht_node *node, const void *argument)
@@ -46,7 +50,7 @@ void xindex_init(struct xindex *index, const struct xindex_hooks *hooks)
 
 void xindex_destroy(struct xindex *index)
 {
-	urcu_memb_barrier();
+	xrcu_barrier();
 	const int status = cds_lfht_destroy(index->table, NULL);
 
 	xassert(!status);
@@ -82,6 +86,7 @@ static struct xindex_entry *insert(struct xindex *index, const struct xindex_key
 	entry->epoch = atomic_fetch_add(&index->epochs, 1) + 1;
 	entry->hooks = index->hooks;
 	atomic_init(&entry->references, 1);
+	unseen_release(&entry->node);
 	if (cds_lfht_add_unique(index->table, key->hash, has_key, key, &entry->node) ==
 	    &entry->node)
 		return entry;
@@ -93,7 +98,9 @@ static void destroy_after_grace(struct rcu_head *grace)
 {
 	struct xindex_entry *const entry = container_of(grace, struct xindex_entry, grace);
 
+	xrcu_callback_begin(grace);
 	entry->hooks->destroy(entry);
+	xrcu_callback_end();
 }
 
 /*
@@ -103,7 +110,7 @@ static void destroy_after_grace(struct rcu_head *grace)
 static void remove_dead(struct xindex *index, struct xindex_entry *entry)
 {
 	if (!cds_lfht_del(index->table, &entry->node))
-		urcu_memb_call_rcu(&entry->grace, destroy_after_grace);
+		xrcu_defer(&entry->grace, destroy_after_grace);
 }
 
 struct xindex_entry *xindex_get(struct xindex *index, const struct xindex_key *key, void *argument)

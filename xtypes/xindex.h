@@ -7,11 +7,12 @@
 #define XTYPES_XINDEX_H
 
 #include <stdatomic.h>
-#include <urcu/urcu-memb.h>
-
-#include <urcu/rculfhash.h>
 
 #include "xtypes/base.h"
+#include "xtypes/xrcu.h"
+
+/* After the flavour. */
+#include <urcu/rculfhash.h>
 
 /* An integer, a string, or both. The caller hashes it, since it often has the hash already. */
 struct xindex_key {

@@ -279,9 +279,9 @@ void world_audit(const struct world *world)
 	struct audit audit = { .cache = world->cache };
 	struct tally all = { 0 }, shards = { 0 };
 
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 	xindex_walk(&world->cache->flows, audit_major, &audit);
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	for (unsigned space = 0; space < XSEG_SPACE_COUNT; space++) {
 		require_usage(&world->cache->spaces[space].usage, audit.spaces[space]);
 		add(&all, audit.spaces[space]);

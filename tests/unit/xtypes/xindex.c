@@ -43,12 +43,12 @@ static void set_up(void)
 
 	urcu_memb_register_thread();
 	xindex_init(&things, &hooks);
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 }
 
 static void tear_down(void)
 {
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	xindex_destroy(&things);
 	urcu_memb_unregister_thread();
 	ck_assert_int_eq(alive, 0);
@@ -152,16 +152,16 @@ static void *contend(void *seed)
 	for (unsigned step = 0; step < 100000; step++) {
 		const struct xindex_key key = number_key(xrandom(seed) % CONTESTED_KEYS);
 
-		urcu_memb_read_lock();
+		xrcu_read_lock();
 		struct xindex_entry *const entry = xindex_get(&things, &key, NULL);
 		const struct xindex_handle handle = xindex_handle_of(entry);
 
-		urcu_memb_read_unlock();
-		urcu_memb_read_lock();
+		xrcu_read_unlock();
+		xrcu_read_lock();
 		require(entry->key.number == key.number && xindex_peek(&things, &key) == entry);
 		require(xindex_resolve(&things, handle) == entry);
 		xindex_put(&things, entry);
-		urcu_memb_read_unlock();
+		xrcu_read_unlock();
 	}
 	urcu_memb_unregister_thread();
 	return NULL;
@@ -172,14 +172,14 @@ START_TEST(threads_agree_on_one_entry_for_a_key)
 	pthread_t threads[THREADS];
 	uint64_t seeds[THREADS];
 
-	urcu_memb_read_unlock();
+	xrcu_read_unlock();
 	for (unsigned i = 0; i < THREADS; i++) {
 		seeds[i] = i;
 		ck_assert(!pthread_create(&threads[i], NULL, contend, &seeds[i]));
 	}
 	for (unsigned i = 0; i < THREADS; i++)
 		ck_assert(!pthread_join(threads[i], NULL));
-	urcu_memb_read_lock();
+	xrcu_read_lock();
 }
 END_TEST
 

@@ -1,0 +1,26 @@
+/*
+ * Tells ThreadSanitizer of an order between threads that holds by means it cannot see: another
+ * process, or a library that was built without it. What a thread did before a release is seen by
+ * one that later acquires the same address. These make no order, and are empty in other builds.
+ */
+#ifndef XTYPES_UNSEEN_H
+#define XTYPES_UNSEEN_H
+
+#if defined(__SANITIZE_THREAD__)
+#define THREADS_SANITIZED
+#elif defined(__has_feature)
+#if __has_feature(thread_sanitizer)
+#define THREADS_SANITIZED
+#endif
+#endif
+
+#ifdef THREADS_SANITIZED
+#include <sanitizer/tsan_interface.h>
+#define unseen_release(address) __tsan_release((void *)(address))
+#define unseen_acquire(address) __tsan_acquire((void *)(address))
+#else
+#define unseen_release(address) ((void)(address))
+#define unseen_acquire(address) ((void)(address))
+#endif
+
+#endif
