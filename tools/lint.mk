@@ -3,6 +3,8 @@
 
 SOURCE_FOLDERS := xtypes xseg cached peers tools tests .ci
 TIDY_FILES ?= $(filter %.c,$(C_FILES))
+# Steps of the path analysis for each function. Clang's own 225000 take nearly four times as long.
+TIDY_STEPS ?= 40000
 
 # Files with this ending, and scripts whose first line names one of these interpreters.
 scripts = $(sort $(shell find $(SOURCE_FOLDERS) -type f -name '*.$(1)'; \
@@ -43,4 +45,5 @@ lint-tidy:
 	@echo "  LINT  clang-tidy"
 	@printf '%s\n' $(TIDY_FILES) | xargs -r -P $(JOBS) -I {} sh -c \
 		'report=$$(clang-tidy --quiet "$$@" 2>&1) || { printf "%s\n" "$$report"; exit 1; }' \
-		sh {} -- $(LANGUAGE) $(WARNINGS) -fno-caret-diagnostics
+		sh {} -- $(LANGUAGE) $(WARNINGS) -fno-caret-diagnostics \
+		-Xclang -analyzer-config -Xclang max-nodes=$(TIDY_STEPS)
