@@ -1,5 +1,6 @@
 # make                  the command, the peers, libflowcache and the example, in build/
 # make check            all tests; installs the packages that it lacks
+# make check-threads    the tests that have threads, under ThreadSanitizer
 # make demo             a slow disk with and without a warm cache
 # make bench-flows      what flows cost, and how well they are kept apart
 # make bench-clones     what snapshots and clones cost
@@ -10,7 +11,7 @@
 # BUILD=DIR builds elsewhere. SANITIZE=address,undefined and WERROR=1 do what they say.
 
 BUILD ?= build
-CFLAGS ?= -O2 -g
+CFLAGS ?= $(if $(SANITIZE),-O1,-O2) -g
 PKG_CONFIG ?= pkg-config
 PYTHON ?= /usr/bin/python3
 JOBS ?= $(shell nproc)
@@ -47,7 +48,7 @@ TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/c
 
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
 
-.PHONY: all libraries check check-unit check-e2e test-programs demo format clean
+.PHONY: all libraries check check-unit check-e2e check-threads test-programs demo format clean
 .PHONY: bench-flows bench-clones bench-recovery
 .DELETE_ON_ERROR:
 .SECONDARY:
@@ -124,6 +125,12 @@ $(UNIT_CHECKS): check-%: $(BUILD)/tests/%
 check-e2e: test-programs
 	@FLOWCACHE_BUILD=$(abspath $(BUILD)) $(PYTHON) -B -m pytest -q -p no:cacheprovider \
 		-n $(TEST_JOBS) tests/e2e $(PYTEST_FLAGS)
+
+# The tests that have threads, under ThreadSanitizer, in a build of their own.
+check-threads:
+	@tools/packages build test
+	@$(MAKE) --no-print-directory -j$(JOBS) --keep-going BUILD=$(BUILD)-tsan SANITIZE=thread \
+		-f GNUmakefile -f tests/threads/check.mk threads
 
 demo:
 	@tools/packages build demo

@@ -16,11 +16,20 @@ import harness  # noqa: E402
 HANG_SECONDS = float(os.environ.get("HANG_SECONDS", "120"))
 
 
-def pytest_configure():
+def pytest_configure(config):
     """Runs in each of xdist's workers too, so that a test's descendants are its own alone."""
+    config.addinivalue_line("markers", "threads: `make check-threads` runs it too")
+    config.addinivalue_line("markers", "unsanitized: others show a sanitizer the same code")
     harness.adopt_orphans()
     # A run that is cut short must still take its daemons down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def pytest_collection_modifyitems(config, items):
+    if harness.sanitizer():
+        left_out = [item for item in items if item.get_closest_marker("unsanitized")]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_unconfigure():

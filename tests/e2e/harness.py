@@ -13,6 +13,8 @@ Instance.kill(), so that their deaths are expected there.
 
 import contextlib
 import ctypes
+import functools
+import glob
 import json
 import os
 import random
@@ -41,6 +43,14 @@ FAULT = re.compile(r"Sanitizer|runtime error:|[Aa]ssertion.*failed|failed assert
 DEATH = re.compile(r"\(pid (\d+)\) died")
 OWNER = "FLOWCACHE_TEST_OWNER"
 _looked = set()
+
+
+@functools.cache
+def sanitizer():
+    """Which of "address" and "thread" the build has, if either."""
+    program = PEER.read_bytes()
+    marks = {"address": b"__asan_init", "thread": b"__tsan_init"}
+    return next((name for name, mark in marks.items() if mark in program), None)
 
 
 def wait_for(condition, what="the condition", seconds=20):
@@ -190,8 +200,11 @@ class Instance:
     def __init__(self, directory):
         self.directory = directory
         self.socket = directory / "nbd.sock"
+        self.races = Path(f"{directory}.races")
         self.env = {**os.environ, "FLOWCACHE_DIR": str(directory), OWNER: str(directory)}
         self.env.pop("NOTIFY_SOCKET", None)
+        # A race is then found whichever program has it, and whoever reads that one's output.
+        self.env["TSAN_OPTIONS"] = f"{os.environ.get('TSAN_OPTIONS', '')} log_path='{self.races}'"
         self.options = ("--memory", "64M")
         self.handles, self.children = [], []
         self.shm, self.killed = set(), set()
@@ -226,11 +239,14 @@ class Instance:
         return self.children[-1]
 
     def up(self, *options):
-        """Without options, as the last time. The memory is 64M unless they could set it."""
+        """Without options, as the last time. Unless they could set it, the memory is 64M, and
+        there are several workers under ThreadSanitizer."""
         if options:
             sized = any(str(word).startswith(("--memory", "--config")) for word in options)
             self.options = options if sized else ("--memory", "64M", *options)
-        self("up", *self.options)
+        chosen = any(str(word).startswith(("--workers", "--config")) for word in self.options)
+        workers = ("--workers", 3) if sanitizer() == "thread" and not chosen else ()
+        self("up", *self.options, *workers)
         self.status()
         return self
 
@@ -319,6 +335,8 @@ class Instance:
         log = self.log()
         if FAULT.search(log):
             problems.append("the log has a sanitizer's report or a failed assertion")
+        for report in self.races.parent.glob(f"{glob.escape(self.races.name)}.*"):
+            problems.append(report.read_text(errors="replace"))
         if {int(pid) for pid in DEATH.findall(log)} - self.killed and not self.expect_crashes:
             problems.append("a peer died that the test did not kill")
         return problems

@@ -12,7 +12,7 @@ from harness import SEED, K, M, Model, same, wait_for
 
 PAGE, OBJECT = 4 * K, 4 * M
 
-sharded = pytest.mark.parametrize("workers", [1, 4])
+sharded = pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.unsanitized), 4])
 
 
 @functools.cache

@@ -16,6 +16,7 @@ WRITE_MODES = "back", "through", "around", "only"
 
 
 @sharded
+@pytest.mark.threads
 def test_concurrent_misses_share_one_fetch(fc, rig, workers):
     v = Tenant(fc.up("--workers", workers), rig, "v", 16 * M)
     places = [OBJECT * i + 8 * K for i in range(4)]
@@ -145,6 +146,7 @@ def test_nofill_uses_what_is_cached_and_adds_nothing(running, rig):
     assert v.count("used_bytes") == M + PAGE
 
 
+@pytest.mark.threads
 def test_reads_are_right_across_classes_and_changes_of_policy(fc, rig):
     v = Tenant(fc.up("--workers", 4, "--memory", "4M"), rig, "v", 14 * M)
     classes = {name: v.through(name) for name in ("blocks", "other", "backup")}
@@ -239,6 +241,7 @@ def test_a_shorter_dirty_age_applies_to_what_is_dirty_already(running, rig):
     v.check_image()
 
 
+@pytest.mark.threads
 def test_a_flush_is_not_starved_by_later_writes(fc, rig):
     v = Tenant(fc.up("--workers", 4), rig, "v", 16 * M, *HOLD_DIRTY, delay="5ms")
     for i in range(4):
@@ -357,6 +360,7 @@ def test_a_file_changed_while_the_instance_was_dead_is_read_again(running, rig, 
     assert bool(running.flow("v:blocks", "misses")) == changed
 
 
+@pytest.mark.threads
 def test_a_discard_of_the_whole_device_spares_its_neighbours_and_later_writes(fc, rig):
     other = Tenant(fc.up("--workers", 4), rig, "other", M, *HOLD_DIRTY)
     fc("flow", "set", "v", *HOLD_DIRTY)

@@ -2,10 +2,13 @@
 
 import re
 
+import pytest
+
 from harness import K, same, wait_for
 from test_library import Shell
 
 
+@pytest.mark.threads
 def test_dropping_the_payer_does_not_send_the_others_to_the_store(fc, rig):
     fc.up("--workers", "2")
     objects = {b"part%d" % number: rig.rng.randbytes(64 * K) for number in range(8)}

@@ -144,6 +144,7 @@ def test_down_does_not_need_the_store_for_inventories(running, rig):
     running.down()
 
 
+@pytest.mark.threads
 def test_the_volume_peer_stops_although_the_store_hangs(running):
     make(running, "v")
     pids = running.pids()
@@ -272,6 +273,7 @@ def test_thousands_of_findings_come_in_pages(running):
     assert len({finding["text"] for finding in check(running, status=1)["findings"]}) == 1600
 
 
+@pytest.mark.threads
 def test_repairs_beside_commands_and_writes_find_no_fault(running, rig):
     make(running, "v", 8)
     running("flow", "set", "held", *HOLD_DIRTY)

@@ -37,6 +37,7 @@ def test_a_clone_thirty_generations_deep(fc, rig):
     last.verify()
 
 
+@pytest.mark.threads
 def test_clones_that_read_at_once_fetch_and_hold_one_copy(fc, rig):
     size = OBJECT + M
     gold = golden(fc.up("--workers", 4), rig, size, delay="5ms")
@@ -125,6 +126,7 @@ def test_an_image_that_fails_is_never_copied_as_zeros(fc, rig):
 
 
 @pytest.mark.parametrize("ending", [("flow", "drop"), ("volume", "remove")], ids=" ".join)
+@pytest.mark.threads
 def test_the_first_reader_s_going_sends_nobody_back_to_the_store(fc, rig, ending):
     gold = golden(fc.up("--workers", 4), rig, OBJECT + M)
     first, *others = (gold.clone(name) for name in ("first", "a", "b"))
@@ -270,6 +272,7 @@ def test_a_discard_frees_the_space_that_only_this_volume_names(running, rig):
     v.verify()
 
 
+@pytest.mark.threads
 def test_what_a_running_volume_overwrites_is_freed_in_the_background(running, rig):
     v = native(running, rig, "v", 4 * SMALL)
     v.snapshot("s").remove()

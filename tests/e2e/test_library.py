@@ -162,6 +162,7 @@ def test_flows_and_front_ends_see_each_other_s_writes(fc, policy):
         objects.verify(shell)
 
 
+@pytest.mark.threads
 def test_appends_from_two_clients_never_overlap(fc):
     fc.up("--workers", 4)
 

@@ -70,6 +70,7 @@ def run_peers(fc, *words, status=0):
 
 
 @placements
+@pytest.mark.threads
 def test_down_writes_back_and_leaves_nothing(fc, rig, placement):
     pids = fc.up(*placement).pids()
     assert len(set(pids.values())) == (5 if placement else 4)
@@ -172,6 +173,7 @@ def test_waiting_command_ends_when_the_instance_dies(running):
 
 
 @placements
+@pytest.mark.threads
 def test_dead_peers_are_restarted_and_commands_wait(fc, rig, placement):
     data = make_dirty(fc.up(*placement), rig)
     for name in PEERS:
@@ -287,6 +289,7 @@ def test_peer_that_dies_during_shutdown_is_started_again(fc, rig, victim):
     same(store.image.read_bytes(), data)
 
 
+@pytest.mark.threads
 def test_data_that_cannot_be_written_back_is_kept(fc, rig):
     store = rig.store(rig.image("v", M, filled=False))
     supervisor = start_in_foreground(fc, rig, "--store-timeout=300ms")

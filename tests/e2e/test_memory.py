@@ -70,6 +70,7 @@ def test_a_running_cache_grows_and_shrinks(fc, rig, workers):
     bulk.verify()
 
 
+@pytest.mark.threads
 def test_shrinking_below_the_dirty_data_waits_for_the_store(fc, rig):
     v = Tenant(fc.up("--workers", 4), rig, "v", 24 * M, *HOLD_DIRTY)
     v.store.stop()
@@ -84,6 +85,7 @@ def test_shrinking_below_the_dirty_data_waits_for_the_store(fc, rig):
     v.check_image()
 
 
+@pytest.mark.threads
 def test_traffic_is_right_while_the_budget_changes(fc, rig):
     fc.up("--workers", 4)
     tenants = [Tenant(fc, rig, name, 13 * M, "readahead=auto") for name in "ab"]

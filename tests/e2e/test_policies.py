@@ -128,6 +128,7 @@ def test_every_key_survives_a_restart(running, ending):
     assert running.up().json("flow", "show", "v1:log") == before
 
 
+@pytest.mark.threads
 def test_concurrent_changes_are_all_kept(running):
     changes = [background(running, "flow", "set", f"v{i}", f"weight={i}") for i in range(1, 13)]
     for change in changes:

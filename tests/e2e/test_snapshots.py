@@ -89,6 +89,7 @@ def snapshots_under_load(fc, lanes, count):
 
 
 @pytest.mark.parametrize("options", [(), ("--workers", 4, "--isolate")], ids=["shared", "isolated"])
+@pytest.mark.threads
 def test_a_snapshot_under_load_is_one_point_in_time(fc, rig, options):
     native(fc.up(*options), rig, "v", 16 * SMALL, filled=0).close()
     lanes = [Lane(number * PAGE, 16, SMALL, PAGE) for number in range(3)]

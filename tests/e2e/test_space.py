@@ -91,6 +91,7 @@ def test_write_back_starts_above_the_threshold(fc, rig, threshold):
 
 
 @sharded
+@pytest.mark.threads
 def test_a_reservation_is_lent_while_idle_and_never_taken(fc, rig, workers):
     fc.up("--workers", workers, "--memory", "8M")
     kept = Tenant(fc, rig, "kept", 16 * M, "reserve=4M", "weight=1")
@@ -248,6 +249,7 @@ def test_a_request_larger_than_the_limit_ends(fc, rig, full):
 
 @sharded
 @pytest.mark.parametrize("full", ["wait", "bypass", "fail"])
+@pytest.mark.threads
 def test_a_cache_that_is_all_dirty_serves_reads_and_drains(fc, rig, workers, full):
     fc.up("--workers", workers, "--memory", "4M")
     hog, other = Tenant(fc, rig, "hog", 8 * M, *HOLD_DIRTY), Tenant(fc, rig, "other", 8 * M)
@@ -363,6 +365,7 @@ def test_a_namespace_s_limit_covers_its_flows_together(fc, rig):
 
 
 @sharded
+@pytest.mark.threads
 def test_a_namespace_s_index_stays_within_its_limit(fc, rig, workers):
     fc.up("--workers", workers, "--config", rig.file("conf", CONFIG + "index-limit = 32K\n"))
     fc("volume", "attach", "v", rig.store(("memory", "4G")).uri)

@@ -24,6 +24,7 @@ def attach(fc, location, data):
 
 
 @pytest.mark.parametrize("no_io_uring", ["0", "1"])
+@pytest.mark.threads
 def test_a_file_of_odd_size_is_an_ordinary_image_after_a_flush(fc, rig, no_io_uring):
     fc.env["FLOWCACHE_NO_IO_URING"] = no_io_uring
     image = rig.image("odd", 5 * M + 123)
@@ -70,6 +71,7 @@ def test_a_server_with_large_blocks(running, rig):
     same(store.image.read_bytes(), model.data, "the export")
 
 
+@pytest.mark.threads
 def test_what_a_restarted_server_forgot_is_written_again(running, rig):
     store = rig.store(rig.image("a", 4 * M), volatile=True)
     model = attach(running, store.uri, store.image.read_bytes())

@@ -74,6 +74,7 @@ def test_switching_eviction_keeps_the_data_and_takes_effect(running, rig):
 
 
 @pytest.mark.parametrize("readahead", ["auto", "512K"])
+@pytest.mark.threads
 def test_interleaved_streams_are_read_ahead_and_nothing_is_fetched_twice(fc, rig, readahead):
     v = Tenant(fc.up("--workers", 4), rig, "v", 32 * M, f"readahead={readahead}", delay="1ms")
     places = [2 * OBJECT * i + 3 * M + at for at in range(0, 2 * M, 16 * K) for i in range(4)]
@@ -118,6 +119,7 @@ def test_a_large_request_adds_nothing_to_the_cache(fc, rig, request_):
     v.verify()
 
 
+@pytest.mark.threads
 def test_expired_data_is_written_back_and_forgotten(fc, rig):
     v = Tenant(fc.up("--workers", 4), rig, "v", 16 * M, *HOLD_DIRTY, "ttl=1h")
     for i in range(4):
@@ -138,6 +140,7 @@ def test_hits_do_not_put_off_expiry(running, rig):
 
 
 @pytest.mark.parametrize("throttle, length", [("iops=400", PAGE), ("bandwidth=25M", 64 * K)])
+@pytest.mark.threads
 def test_a_throttle_covers_all_classes_and_connections(fc, rig, throttle, length):
     v = Tenant(fc.up("--workers", 4), rig, "v", 16 * M, throttle)
     reader, writer, places = fc.open("v"), fc.open("v:other"), range(0, 16 * M, 160 * K)

@@ -305,6 +305,7 @@ def test_a_listing_of_several_pages(running):
     assert [volume["name"] for volume in running.json("volume", "list")] == [*names, "a"]
 
 
+@pytest.mark.threads
 def test_of_rival_commands_on_one_name_one_wins(running, rig):
     rivals = [("create", "v", size) for size in range(1, 7)]
     rivals += [("attach", "v", rig.image(f"image{size}", size)) for size in range(7, 10)]
@@ -385,6 +386,7 @@ def test_known_volumes_open_while_the_store_peer_is_stalled(fc, rig):
 
 
 @pytest.mark.parametrize("ending", ["down", "kill"])
+@pytest.mark.threads
 def test_a_stuck_attach_neither_holds_up_stopping_nor_leaves_a_volume(fc, rig, ending):
     peer, store = fc.up("--isolate").pid("volume"), rig.store(rig.image("image", M))
     store.stop()
