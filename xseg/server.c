@@ -257,7 +257,7 @@ static void note_buffer(const struct guest *guest, const struct xseg_job *job, b
 {
 	const uint64_t start = job->request.buffer, end = start + job->request.length;
 
-	if (!job->data)
+	if (!THREADS_SANITIZED || !job->data)
 		return;
 	for (uint64_t at = round_down(start, BUFFER_PAGE); at < end; at += BUFFER_PAGE) {
 		if (taken)

@@ -7,10 +7,10 @@
 #define XTYPES_UNSEEN_H
 
 #if defined(__SANITIZE_THREAD__)
-#define THREADS_SANITIZED
+#define THREADS_SANITIZED 1
 #elif defined(__has_feature)
 #if __has_feature(thread_sanitizer)
-#define THREADS_SANITIZED
+#define THREADS_SANITIZED 1
 #endif
 #endif
 
@@ -19,6 +19,7 @@
 #define unseen_release(address) __tsan_release((void *)(address))
 #define unseen_acquire(address) __tsan_acquire((void *)(address))
 #else
+#define THREADS_SANITIZED 0
 #define unseen_release(address) ((void)(address))
 #define unseen_acquire(address) ((void)(address))
 #endif
