@@ -1,6 +1,7 @@
 # make                  the command, the peers, libflowcache and the example, in build/
 # make check            all tests; installs the packages that it lacks
 # make check-threads    the tests that have threads, under ThreadSanitizer
+# make soak             many seeds of the simulator, on all cores; SEEDS=1-10000
 # make demo             a slow disk with and without a warm cache
 # make bench-flows      what flows cost, and how well they are kept apart
 # make bench-clones     what snapshots and clones cost
@@ -103,9 +104,7 @@ $(TEST_CLIENTS): $(BUILD)/tests/%: $(BUILD)/obj/tests/clients/%.o $(LIBRARY)
 $(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/$$*/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS) $(shell $(PKG_CONFIG) --libs check))
 
-# The engine's tests tell their stories in the simulator's world.
-$(BUILD)/tests/unit-cached: $(call objects,$(addprefix tests/simulator/,world.c store.c audit.c))
-$(BUILD)/tests/unit-simulator: $(call objects,tests/simulator/*.c)
+include tests/simulator/simulator.mk
 
 test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS)
 

@@ -1,4 +1,6 @@
 /* Counts everything again from the tags, and compares. */
+#include <stdlib.h>
+
 #include "cached/direct.h"
 #include "cached/fill.h"
 #include "cached/origin.h"
@@ -272,6 +274,39 @@ static void audit_shard(const struct shard *shard)
 		count_listed(&shard->sharers, true) + count_listed(&shard->last_sharers, true));
 	require(shard->sharer_bytes ==
 		sharers * FLOW_OBJECT_BYTES + flows * flow_bytes(shard->cache));
+}
+
+struct census world_census(const struct world *world)
+{
+	const struct extent *const extents = world->memory.base[POOL_BUCKETS];
+	const size_t pages = world->memory.bytes[POOL_BUCKETS] / sizeof(*extents) * EXTENT_BUCKETS;
+	uint64_t *const tags = xrealloc(NULL, pages, sizeof(*tags));
+	struct census census = { 0 };
+	size_t count = 0;
+
+	for (size_t page = 0; page < pages; page++) {
+		tags[count] = extents[page / EXTENT_BUCKETS].descriptors[page % EXTENT_BUCKETS].tag;
+		count += tag_unpack(tags[count]).valid != 0;
+	}
+	qsort(tags, count, sizeof(*tags), compare_u64);
+	for (size_t i = 0; i < count; i++) {
+		if (i && tags[i] == tags[i - 1])
+			continue;
+		census.buckets++;
+		census.valid += count_bits(tag_unpack(tags[i]).valid);
+		census.dirty += count_bits(tag_unpack(tags[i]).dirty);
+	}
+	free(tags);
+	return census;
+}
+
+void world_check(struct world *world)
+{
+	/* What is freed late is gone by now, so a sanitizer sees any pointer that was kept. */
+	xrcu_barrier();
+	if (world->audited != world->calls)
+		world_audit(world);
+	world->audited = world->calls;
 }
 
 void world_audit(const struct world *world)

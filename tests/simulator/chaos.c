@@ -1,5 +1,6 @@
 #include "tests/simulator/chaos.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -13,6 +14,9 @@ void chaos_add_seeds(TCase *tests, const TTest *test, int last)
 
 	if (seeds)
 		last = *seeds ? (int)strtol(seeds + 1, NULL, 10) : first;
+	/* Faulting the same heap in again and again would take much of a seed's time. */
+	mallopt(M_MMAP_THRESHOLD, 32 * MIB);
+	mallopt(M_TRIM_THRESHOLD, 256 * MIB);
 	tcase_add_loop_test(tests, test, first, last + 1);
 }
 
@@ -30,6 +34,12 @@ void chaos_begin(struct chaos *chaos, int seed, const char *selectors)
 	*chaos = (struct chaos){ .world = world, .faults = seed % 3, .selectors = selectors };
 	chaos->answers = (unsigned)PICK(world, 250, 450, 750);
 	chaos->kills = (unsigned)PICK(world, 0, 1, 1, 4);
+	world->expects_warmth = true;
+	world->kills.take_clients = chaos->faults;
+	world->memory_refused = chaos->faults && !world_below(world, 4);
+	/* These are too rare to be left to chance. */
+	if (chaos->kills)
+		kills_arm(world, (enum moment)PICK(world, MOMENT_MEMO, MOMENT_RESIZE));
 }
 
 static const char *pick_word(struct world *world, const char *words, char *out, size_t size)
@@ -84,31 +94,53 @@ static void disturb_store(struct world *world)
 	store->read_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, -EIO);
 	store->write_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, 0, -EIO, -ENOSPC);
 	store->sync_error = outage ? outage : PICK(world, 0, 0, 0, 0, 0, -EIO);
+	store->stalled = !world_below(world, 12);
 	if (!world_below(world, 3))
 		store_restart(world, number);
 }
 
-static void kill_and_recover(struct world *world)
+static void plan_kill(struct world *world)
 {
-	struct error error;
+	if (!world_below(world, 4))
+		kills_arm(world, MOMENT_START);
+	if (world_below(world, 3))
+		kills_arm(world, (enum moment)world_below(world, MOMENT_START));
+	else
+		kill_and_recover(world);
+}
 
-	world_kill(world);
-	world->shard_count = 1 + (unsigned)world_below(world, WORLD_SHARDS);
-	assert_ok(world_start(world, "home", &error), &error);
+static void end_hangs(struct world *world)
+{
+	for (unsigned i = 0; i < world->pending_count; i++)
+		world->pending[i].hung = false;
+}
+
+/* One request hangs while others overtake it, or those that hung go on. */
+static void hang(struct world *world)
+{
+	if (world->pending_count && world_below(world, 2))
+		world->pending[world_below(world, world->pending_count)].hung = true;
+	else
+		end_hangs(world);
 }
 
 static void break_something(struct world *world)
 {
-	const uint64_t dice = world_below(world, 20);
+	const uint64_t dice = world_below(world, 26);
 	const unsigned shard = (unsigned)world_below(world, world->shard_count);
 
-	if (dice > 1) {
+	if (dice >= 22) {
+		hang(world);
+	} else if (dice >= 20) {
+		world->memory_refused = !world_below(world, 3);
+	} else if (dice > 1) {
 		disturb_store(world);
 	} else if (dice) {
 		world->now += WORLD_TIMEOUT;
 	} else {
 		shard_cancel(cache_shard(world->cache, shard), 1, -ECANCELED);
 		world->seats[shard].next_run = 0;
+		world_end_call(world);
 	}
 }
 
@@ -116,11 +148,13 @@ void chaos_step(const struct chaos *chaos)
 {
 	struct world *const world = chaos->world;
 	const uint64_t dice = world_below(world, 1000);
+	const unsigned index = (unsigned)world_below(world, max_u64(world->pending_count, 1));
+	const bool store_moves = world->pending_count && !store_hangs(world, index);
 
-	if (dice < 100 && world->pending_count) {
-		store_perform(world, (unsigned)world_below(world, world->pending_count));
-	} else if (dice < chaos->answers && world->pending_count) {
-		store_answer(world, (unsigned)world_below(world, world->pending_count));
+	if (dice < 100 && store_moves) {
+		store_perform(world, index);
+	} else if (dice < chaos->answers && store_moves) {
+		store_answer(world, index);
 	} else if (dice < 940) {
 		world->now += world_below(world, 5 * MILLISECOND);
 	} else if (dice < 970) {
@@ -129,7 +163,7 @@ void chaos_step(const struct chaos *chaos)
 		world->budget = (uint64_t)PICK(world, 150, 300, 1000, 8000) * KIB;
 		world_configure(world);
 	} else if (dice < 976 + chaos->kills) {
-		kill_and_recover(world);
+		plan_kill(world);
 	} else if (dice >= 980 && chaos->faults) {
 		break_something(world);
 	}
@@ -139,20 +173,28 @@ void chaos_calm(const struct chaos *chaos)
 {
 	struct world *const world = chaos->world;
 
-	for (unsigned i = 0; i < ARRAY_SIZE(world->stores); i++)
-		world->stores[i].read_error = world->stores[i].write_error =
-			world->stores[i].sync_error = 0;
+	for (struct fake_store *store = world->stores;
+	     store < world->stores + ARRAY_SIZE(world->stores); store++) {
+		store->read_error = store->write_error = store->sync_error = 0;
+		store->stalled = false;
+	}
+	end_hangs(world);
+	kills_disarm(world);
+	world->memory_refused = false;
 	world_pass(world, 5 * SECOND);
 }
 
-void chaos_end(const struct chaos *chaos)
+struct outcome chaos_end(const struct chaos *chaos)
 {
 	struct world *const world = chaos->world;
+	struct outcome outcome = { .digest = world->digest };
 
+	memcpy(outcome.kills, world->kills.counts, sizeof(outcome.kills));
 	require(!world->pending_count && !cache_count_flows(world->cache));
 	require(!world->cache->pool.used && !world->cache->pool.heap_bytes);
 	require(world->cache->pool.owners.count == 1);
 	world_destroy(world);
+	return outcome;
 }
 
 void chaos_range(struct world *world, uint64_t size, uint64_t *first, uint64_t *end)
@@ -174,9 +216,11 @@ void chaos_decorate(struct world *world, struct xseg_request *request)
 
 void chaos_noise(struct world *world, char *bytes, size_t length)
 {
-	for (size_t at = 0; at < length; at += sizeof(uint64_t)) {
-		const uint64_t word = xrandom(&world->random);
+	const uint64_t step = xrandom(&world->random) | 1;
+	uint64_t word = xrandom(&world->random);
+	size_t at = 0;
 
-		memcpy(bytes + at, &word, min_u64(sizeof(word), length - at));
-	}
+	for (; at + sizeof(word) <= length; at += sizeof(word), word += step)
+		memcpy(bytes + at, &word, sizeof(word));
+	memcpy(bytes + at, &word, length - at);
 }

@@ -12,7 +12,7 @@
 
 struct chaos {
 	struct world *world;
-	bool faults; /* errors, outages, restarts, timeouts and cancellations */
+	bool faults; /* errors, outages, hangs, restarts, lack of memory, timeouts, cancellations */
 	/* Out of 1,000 events. They differ by seed, since each hides the faults that another shows.
 	 */
 	unsigned answers, kills;
@@ -23,14 +23,24 @@ struct chaos {
 /* Runs the test for each of FLOWCACHE_SEEDS=FIRST-LAST, or from 1 to `last`. The seed is `_i`. */
 void chaos_add_seeds(TCase *tests, const TTest *test, int last);
 
+/* What a run leaves to be compared. */
+struct outcome {
+	uint64_t digest;
+	unsigned kills[MOMENT_COUNT];
+};
+
+/* In test_objects.c and test_volumes.c. */
+struct outcome run_objects(int seed);
+struct outcome run_volumes(int seed);
+
 /* Makes the world. Two seeds in three have faults. */
 void chaos_begin(struct chaos *chaos, int seed, const char *selectors);
 /* One event: the store moves, time passes, or something changes or breaks. */
 void chaos_step(const struct chaos *chaos);
-/* Mends the stores, and gives everything the time to end. */
+/* Mends the stores, ends the kills, and gives everything the time to end. */
 void chaos_calm(const struct chaos *chaos);
 /* Once all flows have been dropped, the engine must hold nothing. Destroys the world. */
-void chaos_end(const struct chaos *chaos);
+struct outcome chaos_end(const struct chaos *chaos);
 
 /* Some bytes of an object of this size, at any alignment. */
 void chaos_range(struct world *world, uint64_t size, uint64_t *first, uint64_t *end);

@@ -268,5 +268,5 @@ void host_step(struct host *host)
 	if (world_below(world, 4))
 		world_run(world);
 	clients_collect(host, NULL);
-	world_audit(world);
+	world_check(world);
 }

@@ -12,20 +12,27 @@ void history_add(struct history *history, struct change change)
 	history->changes[history->count++] = change;
 }
 
+void history_destroy(struct history *history)
+{
+	free(history->own_start);
+	free(history->changes);
+	*history = (struct history){ 0 };
+}
+
 void history_reset(struct history *history, const char *bytes)
 {
-	if (bytes)
-		memcpy(history->start, bytes, BLOCK_BYTES);
-	else
-		memset(history->start, 0, BLOCK_BYTES);
-	free(history->changes);
-	history->changes = NULL;
-	history->count = 0;
+	static char zeros[BLOCK_BYTES];
+
+	history_destroy(history);
+	if (!all_zeros(bytes, BLOCK_BYTES))
+		history->own_start = memcpy(xrealloc(NULL, BLOCK_BYTES, 1), bytes, BLOCK_BYTES);
+	history->start = history->own_start ? history->own_start : zeros;
 }
 
 void history_copy(struct history *to, const struct history *from)
 {
-	history_reset(to, from->start);
+	history_destroy(to);
+	to->start = from->start;
 	for (size_t i = 0; i < from->count; i++)
 		history_add(to, from->changes[i]);
 }

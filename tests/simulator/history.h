@@ -17,17 +17,20 @@ struct change {
 	bool in_doubt, durable;
 };
 
-/* All zeros is an empty object. */
+/* It must be reset, or copied to, before it is checked. */
 struct history {
-	char start[BLOCK_BYTES];
+	const char *start;
+	char *own_start; /* if it is not borrowed */
 	struct change *changes;
 	size_t count;
 };
 
 void history_add(struct history *history, struct change change);
-/* Makes it start again, from exactly these bytes or from zeros. */
+/* Makes it start again, from a copy of these bytes. */
 void history_reset(struct history *history, const char *bytes);
+/* The copy is good until the original is reset. */
 void history_copy(struct history *to, const struct history *from);
+void history_destroy(struct history *history);
 
 /* A flush that began at this step has succeeded. */
 void history_flush(struct history *history, uint64_t step);

@@ -5,6 +5,9 @@
 
 #include "tests/simulator/world.h"
 
+/* Emptied, and kept for the next name or world: clearing new ones would take most of a run. */
+static CDS_LIST_HEAD(spares);
+
 static unsigned number_of(uint64_t store)
 {
 	return store != XSEG_HOME_STORE;
@@ -27,7 +30,13 @@ struct stored *store_get(struct world *world, const struct xseg_request *object)
 
 	if (stored)
 		return stored;
-	stored = xzalloc(sizeof(*stored));
+	if (cds_list_empty(&spares)) {
+		stored = xzalloc(sizeof(*stored));
+	} else {
+		stored = cds_list_entry(spares.next, struct stored, link);
+		cds_list_del(&stored->link);
+		memset(stored, 0, offsetof(struct stored, current));
+	}
 	stored->store = object->store;
 	stored->answered = NEVER;
 	memcpy(stored->name, object->name, object->name_length);
@@ -48,9 +57,34 @@ static void assign(struct copy *to, const struct copy *from)
 	set_contents(to, from->exists, from->bytes, from->size);
 }
 
+static void discard(struct stored *stored)
+{
+	set_contents(&stored->current, false, "", 0);
+	assign(&stored->durable, &stored->current);
+	assign(&stored->start, &stored->current);
+	cds_list_move(&stored->link, &spares);
+}
+
+static void note_change(struct stored *stored, uint64_t first, uint64_t end)
+{
+	stored->first = stored->unsynced ? min_u64(stored->first, first) : first;
+	stored->end = stored->unsynced ? max_u64(stored->end, end) : end;
+	stored->unsynced = true;
+}
+
+/* Between `current` and `durable`, either way. */
+static void level(const struct stored *stored, struct copy *to, const struct copy *from)
+{
+	const uint64_t end = min_u64(stored->end, max_u64(to->size, from->size));
+
+	memcpy(to->bytes + stored->first, from->bytes + stored->first, excess(end, stored->first));
+	to->size = from->size;
+	to->exists = from->exists;
+}
+
 static void harden(struct stored *stored)
 {
-	assign(&stored->durable, &stored->current);
+	level(stored, &stored->durable, &stored->current);
 	stored->unsynced = stored->rebound = false;
 	stored->answered = NEVER;
 }
@@ -61,6 +95,7 @@ void store_load(struct world *world, const struct xseg_request *object, const ch
 	struct stored *const stored = store_get(world, object);
 
 	set_contents(&stored->current, true, bytes, size);
+	note_change(stored, 0, OBJECT_BYTES);
 	harden(stored);
 }
 
@@ -69,7 +104,8 @@ static void rebind(struct stored *stored, bool exists)
 {
 	set_contents(&stored->current, exists, "", 0);
 	assign(&stored->start, &stored->current);
-	stored->unsynced = stored->rebound = true;
+	note_change(stored, 0, OBJECT_BYTES);
+	stored->rebound = true;
 }
 
 void store_delete(struct stored *stored)
@@ -85,7 +121,8 @@ static void tear(struct world *world, struct stored *stored)
 	const uint64_t lost_in_4 = world_below(world, 5);
 	uint64_t size = old->size;
 
-	for (uint64_t at = 0; at < current->size; at += SECTOR_BYTES) {
+	for (uint64_t at = round_down(stored->first, SECTOR_BYTES);
+	     at < min_u64(stored->end, current->size); at += SECTOR_BYTES) {
 		if (world_below(world, 4) < lost_in_4)
 			memcpy(current->bytes + at, old->bytes + at, SECTOR_BYTES);
 		else
@@ -106,7 +143,7 @@ void store_restart(struct world *world, unsigned store)
 		    (erratic && !world_below(world, 4)))
 			continue;
 		if (!erratic || (stored->rebound && world_below(world, 2)))
-			assign(&stored->current, &stored->durable);
+			level(stored, &stored->current, &stored->durable);
 		else
 			tear(world, stored);
 		harden(stored);
@@ -129,10 +166,8 @@ static int sync_until(struct world *world, unsigned number, uint64_t tick)
 			continue;
 		if (stored->unsynced)
 			harden(stored);
-		if (!stored->current.exists) {
-			cds_list_del(&stored->link);
-			free(stored);
-		}
+		if (!stored->current.exists)
+			discard(stored);
 	}
 	return 0;
 }
@@ -210,10 +245,10 @@ static void change_range(struct stored *object, const struct pending *pending, u
 	if (request->op == XSEG_WRITE)
 		memcpy(copy->bytes + first, pending->data + (first - request->offset), end - first);
 	else
-		memset(copy->bytes + first, 0, end - first);
+		memset(copy->bytes + first, 0, excess(min_u64(end, copy->size), first));
 	if (allocates)
 		copy->size = max_u64(copy->size, end);
-	object->unsynced = true;
+	note_change(object, first, end);
 }
 
 static int change(struct world *world, const struct pending *pending, bool torn)
@@ -238,18 +273,19 @@ static int change(struct world *world, const struct pending *pending, bool torn)
 	return 0;
 }
 
-static void perform_change(struct world *world, struct fake_store *store, struct pending *pending)
+static void perform_change(struct world *world, struct fake_store *store, struct pending *pending,
+			   bool torn)
 {
 	const struct xseg_request *const request = &pending->request;
 
 	require_no_race(world, pending);
 	if (world->vet)
-		world->vet(world->vet_context, request);
+		world->vet(world->context, request);
 	store->writes++;
 	store->copies += request->op == XSEG_COPY;
 	store->bytes_written += request->op == XSEG_WRITE ? request->length : 0;
 	if (!(pending->status = store->write_error))
-		pending->status = change(world, pending, false);
+		pending->status = change(world, pending, torn);
 	else if (store->erratic && world_below(world, 2))
 		change(world, pending, world_below(world, 2));
 }
@@ -265,9 +301,16 @@ static void look(const struct stored *stored, struct pending *pending)
 		return;
 	}
 	pending->value = min_u64(request->length, excess(size, request->offset));
-	memset(pending->data, 0xee, request->length);
+	memset(pending->data + pending->value, 0xee, request->length - pending->value);
 	if (stored && pending->value)
 		memcpy(pending->data, stored->current.bytes + request->offset, pending->value);
+}
+
+bool store_hangs(const struct world *world, unsigned index)
+{
+	const struct pending *const pending = &world->pending[index];
+
+	return pending->hung || world->stores[number_of(pending->request.store)].stalled;
 }
 
 void store_perform(struct world *world, unsigned index)
@@ -283,8 +326,12 @@ void store_perform(struct world *world, unsigned index)
 	if (request->op == XSEG_FLUSH) {
 		pending->status = sync_until(world, number_of(request->store), pending->arrived);
 	} else if (is_change(request)) {
-		perform_change(world, store, pending);
-	} else if (!(pending->status = store->read_error)) {
+		perform_change(world, store, pending, false);
+	} else if ((pending->status = store->read_error)) {
+		/* It may have got some of the way. */
+		if (request->op == XSEG_READ)
+			memset(pending->data, 0xee, world_below(world, request->length));
+	} else {
 		store->reads += request->op == XSEG_READ;
 		store->bytes_read += request->length;
 		look(store_find(world, request), pending);
@@ -312,12 +359,25 @@ void store_answer(struct world *world, unsigned index)
 	shard_complete(answered.transfer, answered.status, answered.value);
 	for (unsigned i = 0; i < world->shard_count; i++)
 		world->seats[i].next_run = 0;
+	world_end_call(world);
 }
 
 void store_fence(struct world *world)
 {
-	for (; world->pending_count; world->pending_count--)
-		note_answer(world, &world->pending[world->pending_count - 1]);
+	while (world->pending_count) {
+		struct pending *const pending =
+			&world->pending[world_below(world, world->pending_count)];
+		struct fake_store *const store = &world->stores[number_of(pending->request.store)];
+
+		if (store->erratic && !pending->performed && is_change(&pending->request) &&
+		    world_below(world, 2)) {
+			perform_change(world, store, pending, world_below(world, 2));
+			world_trace_request(world, "  store still performs", &pending->request,
+					    pending->status);
+		}
+		note_answer(world, pending);
+		*pending = world->pending[--world->pending_count];
+	}
 }
 
 void stores_destroy(struct world *world)
@@ -325,5 +385,5 @@ void stores_destroy(struct world *world)
 	struct stored *stored, *next;
 
 	cds_list_for_each_entry_safe(stored, next, &world->stored, link)
-		free(stored);
+		discard(stored);
 }

@@ -29,14 +29,15 @@ struct stored {
 	char name[XSEG_NAME_MAX + 1];
 	bool unsynced;
 	bool rebound; /* the name has since gone to another file, of which `start` is durable */
-	uint64_t answered; /* the tick of the first answer to an unsynced change, or NEVER */
+	uint64_t answered;   /* the tick of the first answer to an unsynced change, or NEVER */
+	uint64_t first, end; /* `current` and `durable` have the same bytes outside these */
 	struct copy current, durable, start;
 };
 
 struct fake_store {
 	uint64_t incarnation;
 	int read_error, write_error, sync_error; /* given to every such request while set */
-	bool stalled;				 /* world_settle() leaves its requests alone */
+	bool stalled;				 /* all its requests hang */
 	/* Any part of a failed change may take effect, and any part of an unsynced one survive. */
 	bool erratic;
 	unsigned reads, writes, copies, syncs;
@@ -48,7 +49,7 @@ struct pending {
 	char *data;
 	void *transfer;
 	uint64_t arrived; /* a tick */
-	bool performed;
+	bool performed, hung;
 	int status;
 	uint64_t value;
 };
@@ -64,9 +65,13 @@ void store_delete(struct stored *stored);
 int store_sync(struct world *world, unsigned store);
 
 /* Each takes an index into world->pending. */
+bool store_hangs(const struct world *world, unsigned index);
 void store_perform(struct world *world, unsigned index);
 void store_answer(struct world *world, unsigned index);
-/* The engine has died. What has not been performed never is. */
+/*
+ * The engine has died. An erratic store still makes any of the changes that it has been sent, in
+ * any order and in any part, but all before its successor asks for anything. Another makes none.
+ */
 void store_fence(struct world *world);
 
 /* It forgets what was not synced. An erratic one may keep that, and still unsynced. */

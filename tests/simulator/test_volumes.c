@@ -9,8 +9,8 @@
 #include "tests/simulator/host.h"
 
 enum {
-	STEPS = 4000,
-	DEFAULT_SEEDS = 12
+	STEPS = 3000,
+	DEFAULT_SEEDS = 18
 };
 
 /* Its objects are full, short, or holes. */
@@ -83,22 +83,22 @@ static void drain(struct host *host)
 		require(stored->store == IMAGE);
 }
 
-START_TEST(seed)
+struct outcome run_volumes(int seed)
 {
 	struct host *const host = xzalloc(sizeof(*host));
 
-	chaos_begin(&host->chaos, _i, "a b c d e f a:blocks b:backup * *");
+	chaos_begin(&host->chaos, seed, "a b c d e f a:blocks b:backup * *");
 	struct world *const world = host->world = host->chaos.world;
 
-	host->chaos.scratch = _i % 4 ? NULL : "a:blocks";
+	host->chaos.scratch = seed % 4 ? NULL : "a:blocks";
 	host->busy_blocks = (unsigned)PICK(world, 1, 2, BLOCKS);
 	host->loses_power = world_below(world, 2);
 	world->vet = volumes_vet;
-	world->vet_context = host;
+	world->context = host;
 	chaos_noise(world, host->noise, sizeof(host->noise));
 	make_image(host);
 	volume_create(host, true);
-	volume_create(host, _i % 2);
+	volume_create(host, seed % 2);
 	while (host->step < STEPS) {
 		struct volume *const volume = &host->volumes[world_below(world, VOLUMES)];
 
@@ -109,15 +109,22 @@ START_TEST(seed)
 			volume_open(host, volume);
 	}
 	drain(host);
-	chaos_end(&host->chaos);
+	const struct outcome outcome = chaos_end(&host->chaos);
+
 	for_each_volume(volume, host)
 	{
 		for (unsigned block = 0; block < BLOCKS; block++) {
-			free(volume->model[block].changes);
-			free(volume->frozen[block].changes);
+			history_destroy(&volume->model[block]);
+			history_destroy(&volume->frozen[block]);
 		}
 	}
 	free(host);
+	return outcome;
+}
+
+START_TEST(seed)
+{
+	run_volumes(_i);
 }
 END_TEST
 

@@ -5,13 +5,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <urcu/urcu-memb.h>
 
+#include "cached/shard.h"
 #include "peers/client/client.h"
 #include "xtypes/xhash.h"
 
-#define ADDRESS_SPACE (64 * MIB)
 #define BUFFER_BYTES MIB
 
 uint64_t world_below(struct world *world, uint64_t bound)
@@ -33,8 +32,8 @@ void world_trace(const struct world *world, const char *format, ...)
 	(void)fprintf(stderr, "%8" PRIu64 " ms  %s\n", world->now / MILLISECOND, text);
 }
 
-void world_trace_request(const struct world *world, const char *event,
-			 const struct xseg_request *request, int status)
+void world_trace_request(struct world *world, const char *event, const struct xseg_request *request,
+			 int status)
 {
 	static const char *const ops[XSEG_OP_COUNT] = {
 		[XSEG_READ] = "read",	  [XSEG_WRITE] = "write",     [XSEG_APPEND] = "append",
@@ -44,6 +43,12 @@ void world_trace_request(const struct world *world, const char *event,
 		[XSEG_RENAME] = "rename",
 	};
 
+	const uint64_t facts[] = { world->now,	    (uint8_t)*event, request->op,
+				   request->flags,  request->offset, request->length,
+				   (uint64_t)status };
+
+	world->digest = xhash(facts, sizeof(facts),
+			      xhash(request->name, request->name_length, world->digest));
 	world_trace(world, "%s %s '%s' %" PRIu64 "+%u flags %#x bases %" PRIx64 ",%" PRIx64 ": %d",
 		    event, ops[request->op], request->name, request->offset, request->length,
 		    request->flags, request->lineage.bases[0], request->lineage.bases[1], status);
@@ -61,7 +66,10 @@ static void reply(void *context, struct request *part, int status, uint64_t valu
 		container_of(part->job.slot, struct client_request, slot);
 	const unsigned bit = 1U << (seat - seat->world->seats);
 
+	if (seat->world->kills.fallen)
+		return;
 	require(request->awaited & bit);
+	request->answered_in = seat->world->calls;
 	request->awaited &= ~bit;
 	request->status = request->status ? request->status : status;
 	request->value = value;
@@ -72,6 +80,8 @@ static void send(void *context, const struct xseg_request *request, char *data, 
 {
 	struct world *const world = ((struct seat *)context)->world;
 
+	if (world->kills.fallen)
+		return;
 	require(world->pending_count < ARRAY_SIZE(world->pending));
 	world->pending[world->pending_count] = (struct pending){ .request = *request,
 								 .transfer = transfer,
@@ -84,23 +94,6 @@ static void wake(void *context)
 	((struct seat *)context)->next_run = 0;
 }
 
-/* What the pool has given back cannot be touched, as with a truncated file. */
-static int resize(void *context, enum pool_part part, uint64_t bytes)
-{
-	struct world *const world = context;
-	char *const base = world->memory.base[part];
-	const uint64_t before = world->memory.bytes[part];
-
-	if (bytes > before && part == POOL_BUCKETS && bytes > world->memory_most)
-		return -ENOSPC;
-	if (bytes < before)
-		require(!madvise(base + bytes, before - bytes, MADV_DONTNEED) &&
-			!mprotect(base + bytes, before - bytes, PROT_NONE));
-	require(!mprotect(base, bytes, PROT_READ | PROT_WRITE));
-	world->memory.bytes[part] = bytes;
-	return 0;
-}
-
 struct world *world_create(uint64_t budget, unsigned shard_count)
 {
 	struct world *const world = xzalloc(sizeof(*world));
@@ -109,23 +102,18 @@ struct world *world_create(uint64_t budget, unsigned shard_count)
 	urcu_memb_register_thread();
 	world->now = SECOND;
 	world->budget = budget;
-	world->memory_most = ADDRESS_SPACE;
 	world->shard_count = shard_count;
 	world->rules = rules_create();
-	world->memory.resize = resize;
-	world->memory.context = world;
 	world->tracing = getenv("FLOWCACHE_TRACE");
 	world->leases = xzalloc(XSEG_LEASES * sizeof(*world->leases));
 	CDS_INIT_LIST_HEAD(&world->stored);
 	CDS_INIT_LIST_HEAD(&world->requests);
-	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++) {
-		world->memory.most[part] = ADDRESS_SPACE;
-		world->memory.base[part] =
-			mmap(NULL, ADDRESS_SPACE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-		require(world->memory.base[part] != MAP_FAILED);
+	memory_create(world);
+	kills_watch(world);
+	for (unsigned i = 0; i < WORLD_SHARDS; i++) {
+		world->seats[i] = (struct seat){ world, aligned_alloc(4 * KIB, BUFFER_BYTES), 0 };
+		require(world->seats[i].buffers);
 	}
-	for (unsigned i = 0; i < WORLD_SHARDS; i++)
-		world->seats[i] = (struct seat){ world, xzalloc_aligned(4 * KIB, BUFFER_BYTES), 0 };
 	assert_ok(world_start(world, "home", &error), &error);
 	return world;
 }
@@ -164,7 +152,8 @@ void world_lose_power(struct world *world)
 	free_requests(world);
 	memset(world->leases, 0, XSEG_LEASES * sizeof(*world->leases));
 	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
-		resize(world, part, 0);
+		memory_resize(world, part, 0);
+	world->memory_refused = false;
 	for (unsigned store = 0; store < ARRAY_SIZE(world->stores); store++)
 		store_restart(world, store);
 	assert_ok(world_start(world, "home", &error), &error);
@@ -178,13 +167,25 @@ void world_destroy(struct world *world)
 	free_requests(world);
 	stores_destroy(world);
 	free(world->leases);
-	for (enum pool_part part = 0; part < POOL_PART_COUNT; part++)
-		munmap(world->memory.base[part], ADDRESS_SPACE);
+	memory_destroy(world);
+	kills_watch(NULL);
 	for (unsigned i = 0; i < WORLD_SHARDS; i++)
 		free(world->seats[i].buffers);
 	rules_destroy(world->rules);
 	free(world);
 	urcu_memb_unregister_thread();
+}
+
+/* Returns false if the engine was killed over it, and its successor has been sent everything. */
+static bool submit(struct world *world, struct client_request *request);
+
+/* Recovery forgets nothing, and dirties nothing. */
+static void require_warm(const struct world *world, struct census before)
+{
+	const struct census after = world_census(world);
+
+	require(after.buckets == before.buckets && after.buckets == world->cache->pool.used);
+	require(after.valid == before.valid && after.dirty == before.dirty);
 }
 
 int world_start(struct world *world, const char *store, struct error *error)
@@ -205,15 +206,25 @@ int world_start(struct world *world, const char *store, struct error *error)
 		setup.shards[i].buffer_bytes = BUFFER_BYTES;
 		world->seats[i].next_run = 0;
 	}
+	const struct census census =
+		world->expects_warmth ? world_census(world) : (struct census){ 0 };
+
+	world->calls++;
 	if (cache_create(&setup, &world->cache, error))
 		return error_code(error);
+	if (world_end_call(world))
+		return 0;
+	if (world->expects_warmth)
+		require_warm(world, census);
+	if (world->inspect)
+		world->inspect(world->context);
 	for (struct cds_list_head *link = world->requests.next; link != &world->requests;
 	     link = link->next) {
 		struct client_request *const request =
 			cds_list_entry(link, struct client_request, link);
 
-		if (request->awaited)
-			world_submit(world, request);
+		if (request->awaited && !submit(world, request))
+			break;
 	}
 	return 0;
 }
@@ -295,7 +306,15 @@ struct client_request *world_request(struct world *world, const char *flow, enum
 	return request;
 }
 
-struct client_request *world_submit(struct world *world, struct client_request *request)
+bool world_end_call(struct world *world)
+{
+	const bool killed = kills_recover(world);
+
+	world->calls++;
+	return killed;
+}
+
+static bool submit(struct world *world, struct client_request *request)
 {
 	const struct xseg_request *const asked = &request->slot.request;
 	const unsigned shards =
@@ -313,7 +332,15 @@ struct client_request *world_submit(struct world *world, struct client_request *
 		part->job = (struct xseg_job){ request->data, &request->slot, 1, 0, *asked };
 		shard_submit(cache_shard(world->cache, (unsigned)shard), part);
 		world->seats[shard].next_run = 0;
+		if (world_end_call(world))
+			return false;
 	}
+	return true;
+}
+
+struct client_request *world_submit(struct world *world, struct client_request *request)
+{
+	submit(world, request);
 	return request;
 }
 
@@ -338,6 +365,7 @@ void world_run(struct world *world)
 			const uint64_t next = shard_run(cache_shard(world->cache, i));
 
 			seat->next_run = min_u64(seat->next_run, next);
+			world_end_call(world);
 			ran = true;
 		}
 	}
@@ -349,7 +377,7 @@ void world_settle(struct world *world)
 
 	world_run(world);
 	for (unsigned i = 0; i < world->pending_count;) {
-		if (world->stores[world->pending[i].request.store != XSEG_HOME_STORE].stalled) {
+		if (store_hangs(world, i)) {
 			i++;
 			continue;
 		}

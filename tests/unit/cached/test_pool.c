@@ -52,6 +52,36 @@ START_TEST(clean_stays_clean_and_dirty_stays_dirty)
 }
 END_TEST
 
+/* The writer rewrites what is being written back, and more, after every answer of the store. */
+START_TEST(after_a_restart_only_dirty_data_is_written_and_a_drain_ends_under_load)
+{
+	unsigned answers = 0;
+
+	world_set(world, "*", "dirty-age=1h");
+	ck_assert(reads_as(0, XSEG_WINDOW, 'o'));
+	for (uint64_t at = 0; at < XSEG_WINDOW; at += 32 * KIB)
+		start_write("a", 0, at, 4096, 'n');
+	world_kill(world);
+	restart();
+	ck_assert_uint_eq(report_of("a").usage.used, XSEG_WINDOW);
+	ck_assert_uint_eq(report_of("a").usage.dirty, XSEG_WINDOW / 8);
+	struct client_request *const drain = start_flush("a");
+
+	for (world_run(world); drain->awaited; world_run(world), answers++) {
+		ck_assert_uint_lt(answers, 20);
+		start_write("a", 0, answers % 8 * 32 * KIB, 4096, 'm');
+		start_write("a", 1, answers * 8 * KIB, 4096, 'm');
+		store_answer(world, 0);
+	}
+	ck_assert_int_eq(drain->status, 0);
+	ck_assert_uint_eq(store->bytes_written, XSEG_WINDOW / 8);
+	for (uint64_t at = 0; at < XSEG_WINDOW; at += 32 * KIB)
+		ck_assert(holds(numbered(world, 0)->durable.bytes + at, 4096, 'n'));
+	ck_assert(reads_as(4096, 28 * KIB, 'o'));
+	ck_assert_uint_eq(store->reads, 1);
+}
+END_TEST
+
 START_TEST(a_torn_copy_is_made_whole)
 {
 	start_write("a", 0, 0, 4096, 'x');
@@ -169,6 +199,8 @@ UNIT_CASE(pool)
 {
 	tcase_add_checked_fixture(tests, story_begin, story_end);
 	tcase_add_test(tests, clean_stays_clean_and_dirty_stays_dirty);
+	tcase_add_test(tests,
+		       after_a_restart_only_dirty_data_is_written_and_a_drain_ends_under_load);
 	tcase_add_test(tests, a_torn_copy_is_made_whole);
 	tcase_add_test(tests, a_half_moved_bucket_counts_once);
 	tcase_add_test(tests, a_pool_of_the_first_version_is_adopted);
