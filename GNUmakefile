@@ -2,6 +2,7 @@
 # make check            all tests; installs the packages that it lacks
 # make check-threads    the tests that have threads, under ThreadSanitizer
 # make soak             many seeds of the simulator, on all cores; SEEDS=1-10000
+# make stress           verified load under KILLS kills, and injected faults
 # make demo             a slow disk with and without a warm cache
 # make bench-flows      what flows cost, and how well they are kept apart
 # make bench-clones     what snapshots and clones cost
@@ -10,6 +11,7 @@
 # make format           rewrites the C code in the project's format
 #
 # BUILD=DIR builds elsewhere. SANITIZE=address,undefined and WERROR=1 do what they say.
+# FAULTS=1 compiles in the fault points, and builds flowcache-fault to steer them.
 
 BUILD ?= build
 CFLAGS ?= $(if $(SANITIZE),-O1,-O2) -g
@@ -26,7 +28,8 @@ SANITIZERS := $(if $(SANITIZE),-fsanitize=$(SANITIZE) -fno-sanitize-recover=all 
 	-fno-omit-frame-pointer)
 LANGUAGE = -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -I. -Ipeers/client/include \
 	$(shell $(PKG_CONFIG) --silence-errors --cflags $(LIBRARIES)) $(CPPFLAGS)
-COMPILE = $(CC) $(LANGUAGE) $(WARNINGS) $(SANITIZERS) -pthread -fPIC \
+SWITCHES := $(if $(filter 1,$(FAULTS)),-DFAULTS=1)
+COMPILE = $(CC) $(LANGUAGE) $(SWITCHES) $(WARNINGS) $(SANITIZERS) -pthread -fPIC \
 	-fno-semantic-interposition $(CFLAGS)
 LINK = $(CC) $(SANITIZERS) -pthread $(CFLAGS) -Wl,--as-needed $(LDFLAGS)
 LDLIBS = $(shell $(PKG_CONFIG) --libs $(LIBRARIES))
@@ -41,6 +44,7 @@ PEER := $(BUILD)/libexec/flowcache/flowcache-peer
 SONAME := libflowcache.so.0
 LIBRARY := $(BUILD)/lib/libflowcache.so
 EXAMPLE := $(BUILD)/bin/flowcache-example
+STEER := $(BUILD)/bin/flowcache-fault
 
 # Each folder of tests/unit is one program. Each file of tests/clients is one, on libflowcache.
 UNIT_TESTS := $(patsubst tests/unit/%/,$(BUILD)/tests/unit-%,$(wildcard tests/unit/*/)) \
@@ -55,12 +59,17 @@ C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sor
 .SECONDARY:
 .SECONDEXPANSION:
 
-all: $(COMMAND) $(PEER) $(LIBRARY) $(EXAMPLE)
+all: $(COMMAND) $(PEER) $(LIBRARY) $(EXAMPLE) $(if $(SWITCHES),$(STEER))
 
 libraries:
 	@$(PKG_CONFIG) --exists $(LIBRARIES) || tools/packages --list build
 
-$(BUILD)/obj/%.o: %.c GNUmakefile | libraries
+# Changes only when they do, so that no fault point is left over in a build without them.
+$(BUILD)/obj/switches: libraries
+	@mkdir -p $(@D)
+	@echo '$(SWITCHES)' | cmp -s - $@ || { rm -f $(STEER); echo '$(SWITCHES)' >$@; }
+
+$(BUILD)/obj/%.o: %.c GNUmakefile $(BUILD)/obj/switches | libraries
 	@mkdir -p $(@D)
 	@echo "  CC  $<"
 	@$(COMPILE) -MMD -MP -c $< -o $@
@@ -81,6 +90,9 @@ $(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c tools/commo
 $(PEER): $(call objects,tools/peer/*.c tools/common/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS))
 
+$(STEER): $(call objects,tools/fault.c tools/common/*.c) $(ARCHIVE)
+	$(call link,$(LDLIBS))
+
 EXPORTS := peers/client/libflowcache.map
 SHARED := -shared -Wl,-soname,$(SONAME) -Wl,--version-script=$(EXPORTS) \
 	$(if $(SANITIZE),,-Wl,--no-undefined)
@@ -98,6 +110,10 @@ HITS := $(BUILD)/benchmarks/hits
 $(HITS): $(BUILD)/obj/tools/benchmarks/hits.o $(LIBRARY)
 	$(call link,$(WITH_LIBRARY))
 
+STRESS_LOAD := $(BUILD)/tests/stress-load
+$(STRESS_LOAD): $(call objects,tests/stress/*.c) $(LIBRARY)
+	$(call link,$(WITH_LIBRARY) $(LDLIBS))
+
 $(TEST_CLIENTS): $(BUILD)/tests/%: $(BUILD)/obj/tests/clients/%.o $(LIBRARY)
 	$(call link,$(WITH_LIBRARY))
 
@@ -106,7 +122,7 @@ $(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/
 
 include tests/simulator/simulator.mk
 
-test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS)
+test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS) $(STRESS_LOAD)
 
 # The packages come first, in a make of their own, because the build asks pkg-config about them.
 check:
@@ -130,6 +146,16 @@ check-threads:
 	@tools/packages build test
 	@$(MAKE) --no-print-directory -j$(JOBS) --keep-going BUILD=$(BUILD)-tsan SANITIZE=thread \
 		-f GNUmakefile -f tests/threads/check.mk threads
+
+KILLS ?= 100
+.PHONY: stress run-stress
+stress:
+	@tools/packages build test
+	@$(MAKE) --no-print-directory -j$(JOBS) BUILD=$(BUILD)-faults FAULTS=1 run-stress
+
+run-stress: all $(STRESS_LOAD)
+	@FLOWCACHE_BUILD=$(abspath $(BUILD)) $(PYTHON) -B tests/stress/stress.py --kills $(KILLS) \
+		$(STRESS_FLAGS)
 
 demo:
 	@tools/packages build demo

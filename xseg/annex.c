@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "xseg/layout.h"
+#include "xtypes/fault.h"
 
 /* Where the C library keeps what shm_open() makes. */
 #define SHM_DIRECTORY "/dev/shm"
@@ -37,6 +38,8 @@ static int map_and_close(int fd, size_t bytes, void **memory)
 int xseg_annex_create(const struct xseg *segment, uint64_t number, size_t bytes, void **memory)
 {
 	xseg_annex_remove(segment, number);
+	if (fault_fires(FAULT_SHM))
+		return -ENOSPC;
 	const int fd = shm_open(name_of(segment, number).text, O_RDWR | O_CREAT | O_EXCL, 0600);
 
 	if (fd < 0)

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "xseg/layout.h"
+#include "xtypes/fault.h"
 
 enum {
 	FIRST_CHUNK = XSEG_FIXED_BYTES / XSEG_CHUNK
@@ -149,6 +150,8 @@ static int furnish(const struct xseg *segment, unsigned port, unsigned berth, ui
 		return error_set(error, -EAGAIN,
 				 "the segment has no room left for %llu KiB of rings and buffers",
 				 (unsigned long long)(bytes / KIB));
+	if (fault_fires(FAULT_SHM))
+		return error_with(error, -ENOSPC, "cannot allocate a port in /dev/shm");
 	while (fallocate(segment->fd, 0, (off_t)offset, (off_t)bytes))
 		if (errno != EINTR)
 			return error_errno(error, "cannot allocate %llu KiB in /dev/shm",

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "xtypes/fault.h"
+
 void xassert_failed(const char *condition, const char *file, int line)
 {
 	fprintf(stderr, "%s:%d: assertion failed: %s\n", file, line, condition);
@@ -13,7 +15,7 @@ void xassert_failed(const char *condition, const char *file, int line)
 
 static void *checked(void *memory)
 {
-	if (!memory) {
+	if (!memory || fault_fires(FAULT_HEAP)) {
 		fputs("out of memory\n", stderr);
 		abort();
 	}

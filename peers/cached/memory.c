@@ -8,6 +8,7 @@
 
 #include "peers/runtime/clock.h"
 #include "peers/runtime/log.h"
+#include "xtypes/fault.h"
 
 /* A predecessor that was killed may take a moment to let go. */
 #define LOCK_PATIENCE (5 * SECOND)
@@ -22,6 +23,8 @@ static int resize(void *context, enum pool_part part, uint64_t bytes)
 	if (bytes <= before) {
 		if (ftruncate(memory->fds[part], (off_t)bytes))
 			return -errno;
+	} else if (fault_fires(FAULT_SHM)) {
+		return -ENOSPC;
 	} else if (TEMP_FAILURE_RETRY(fallocate(memory->fds[part], 0, (off_t)before,
 						(off_t)(bytes - before)))) {
 		log_warning("/dev/shm has no room for the cache to grow: %m");

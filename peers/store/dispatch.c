@@ -17,6 +17,7 @@
 #include "peers/runtime/files.h"
 #include "peers/runtime/log.h"
 #include "peers/store/stores.h"
+#include "xtypes/fault.h"
 
 #define TROUBLE_FADES (30 * SECOND)
 
@@ -35,7 +36,10 @@ void store_answer_all(struct cds_list_head *jobs, int status, uint64_t value)
 static void submit(struct store *store, struct store_job *job)
 {
 	store->running++;
-	store->opening.driver->submit(store->state, job);
+	if (FAULTS)
+		store_inject_submit(job);
+	else
+		store->opening.driver->submit(store->state, job);
 }
 
 static void begin_sync(struct store *store)
@@ -308,6 +312,8 @@ void store_finish(struct store_job *job, int status)
 {
 	struct store *const store = job->store;
 
+	if (FAULTS)
+		status = store_inject_result(job, status);
 	if (job->loss) {
 		store_lose(store, job->loss);
 		free(job->loss);

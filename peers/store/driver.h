@@ -73,7 +73,7 @@ struct store_driver {
 	void (*submit)(void *state, struct store_job *job);
 	/* Optional. Follows store_stir(), when the requests at hand have all been submitted. */
 	void (*end_batch)(void *state);
-	/* Optional. Fails the jobs that are out, none of them a change: the peer is stopping. */
+	/* Optional. Breaks the connection, so that the jobs that are out fail. */
 	void (*hang_up)(void *state);
 	/* With no job out. Also after `start` has failed. */
 	void (*stop)(void *state);

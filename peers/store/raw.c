@@ -48,8 +48,9 @@ static int64_t read_aligned(const struct raw_file *file, char *data, size_t leng
 
 	while (done < length) {
 		const size_t from = round_down(done, file->block);
-		const ssize_t got = TEMP_FAILURE_RETRY(
-			pread(file->fd, data + from, length - from, (off_t)(offset + from)));
+		const ssize_t got = TEMP_FAILURE_RETRY(pread(file->fd, data + from,
+							     raw_portion(file, length - from),
+							     (off_t)(offset + from)));
 
 		if (got <= 0)
 			return got ? -errno : (int64_t)from;
@@ -89,8 +90,9 @@ static int write_aligned(const struct raw_file *file, const char *data, size_t l
 			 uint64_t offset)
 {
 	for (size_t done = 0; done < length;) {
-		const ssize_t put = TEMP_FAILURE_RETRY(
-			pwrite(file->fd, data + done, length - done, (off_t)(offset + done)));
+		const ssize_t put = TEMP_FAILURE_RETRY(pwrite(file->fd, data + done,
+							      raw_portion(file, length - done),
+							      (off_t)(offset + done)));
 
 		if (put < (ssize_t)file->block)
 			return put < 0 ? -errno : -EIO;

@@ -3,6 +3,7 @@
 #define PEERS_STORE_RAW_H
 
 #include "xseg/request.h"
+#include "xtypes/fault.h"
 
 struct raw_file {
 	int fd;
@@ -16,6 +17,14 @@ void raw_go_direct(struct raw_file *file);
 static inline bool raw_aligned(const struct raw_file *file, uint64_t offset, uint64_t length)
 {
 	return offset % file->block == 0 && length % file->block == 0;
+}
+
+/* How much of an aligned transfer to ask of the kernel: all, but for an injected fault. */
+static inline size_t raw_portion(const struct raw_file *file, size_t length)
+{
+	if (length / 2 >= file->block && fault_fires(FAULT_STORE_SHORT))
+		return round_down(length / 2, file->block);
+	return length;
 }
 
 /* Buffers are aligned to 4 KiB. Reading returns the count, which is short only at the end. */

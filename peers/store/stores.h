@@ -68,6 +68,7 @@ struct store {
 	uint64_t incarnation;
 	bool changed; /* since the last sync began */
 	bool syncing;
+	bool forgot; /* a write, by an injected fault, since the last sync ended */
 	struct store_job sync;
 	struct cds_list_head this_sync, next_sync; /* jobs that wait for each */
 };
@@ -91,6 +92,10 @@ void store_abandon(struct store *store, unsigned port);
 /* Answers a job that is on a list, and not with the driver. */
 void store_answer(struct store_job *job, int status, uint64_t value);
 void store_answer_all(struct cds_list_head *jobs, int status, uint64_t value);
+
+/* inject.c */
+void store_inject_submit(struct store_job *job);
+int store_inject_result(struct store_job *job, int status);
 
 /* validate.c */
 /* Checks what needs no open store, and fills in the job's description. */

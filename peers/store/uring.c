@@ -117,12 +117,13 @@ bool uring_queue(struct uring *uring, const struct raw_file *file, struct store_
 	    !raw_aligned(file, job->offset, job->length))
 		return false;
 	struct io_uring_sqe *const entry = io_uring_get_sqe(&uring->ring);
+	const unsigned length = (unsigned)raw_portion(file, job->length);
 
 	xassert(entry);
 	if (op == XSEG_READ)
-		io_uring_prep_read(entry, file->fd, job->base.data, job->length, job->offset);
+		io_uring_prep_read(entry, file->fd, job->base.data, length, job->offset);
 	else
-		io_uring_prep_write(entry, file->fd, job->base.data, job->length, job->offset);
+		io_uring_prep_write(entry, file->fd, job->base.data, length, job->offset);
 	io_uring_sqe_set_data(entry, job);
 	uring->out++;
 	note_use();

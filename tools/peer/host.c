@@ -17,6 +17,7 @@
 
 #include "peers/cached/cached.h"
 #include "peers/nbd/nbd.h"
+#include "peers/runtime/fault_file.h"
 #include "peers/store/store.h"
 #include "peers/volume/volume.h"
 #include "tools/common/presence.h"
@@ -134,6 +135,8 @@ static int start(struct host *host, struct error *error)
 {
 	const struct host_plan *const plan = host->plan;
 
+	if (FAULTS && fault_file_map(plan->instance, &fault_table, error))
+		return error_code(error);
 	if (loop_create(&host->shared.loop, error) ||
 	    daemon_prepare(&host->signals, host->shared.loop, error) || claim_roles(host, error) ||
 	    (plan->pidfile && write_pidfile(host, error)) ||
