@@ -149,7 +149,9 @@ static bool write_span(struct request *request, struct span span)
 	struct flow_object *payer;
 	const char *base;
 
-	if (unlikely(lacked_base) && !base_at_hand(request, span.number, &base)) {
+	/* One that waits for room cannot keep what it fetches, so it looks for the room first. */
+	if (unlikely(lacked_base) && !request->has_turn &&
+	    !base_at_hand(request, span.number, &base)) {
 		await_base(request, span, page);
 		return false;
 	}

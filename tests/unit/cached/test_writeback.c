@@ -232,6 +232,25 @@ static struct client_request *start_append(char byte)
 	return world_submit(world, append);
 }
 
+START_TEST(scratch_that_waits_for_room_does_not_keep_fetching_its_sector)
+{
+	world_set(world, "a", "limit=4K dirty-limit=100%");
+	world_set(world, "a:scratch", "write=only");
+	store_of(world, HOME_OBJECTS)->stalled = true;
+	ck_assert_int_eq(finish(start_write("a", HOME_OBJECTS, 0, 4096, 'x')), 0);
+	struct client_request *const write = start_write("a:scratch", 0, 100, 10, 'n');
+
+	world_pass(world, SECOND);
+	ck_assert(write->awaited);
+	ck_assert_uint_eq(store->reads, 1);
+	store_of(world, HOME_OBJECTS)->stalled = false;
+	ck_assert_int_eq(finish(write), 0);
+	struct client_request *const read = start_read("a:scratch", 0, 0, 110);
+
+	ck_assert(!finish(read) && holds(read->data, 100, 'o') && holds(read->data + 100, 10, 'n'));
+}
+END_TEST
+
 START_TEST(an_append_keeps_its_place_through_a_kill)
 {
 	struct error error;
@@ -308,6 +327,7 @@ UNIT_CASE(writeback)
 	tcase_add_test(tests, what_is_owed_stays_owed_when_its_payer_turns_scratch);
 	tcase_add_test(tests, a_class_that_leaves_scratch_does_not_hold_up_a_flush);
 	tcase_add_test(tests, a_long_pass_that_is_getting_on_does_not_time_out);
+	tcase_add_test(tests, scratch_that_waits_for_room_does_not_keep_fetching_its_sector);
 	tcase_add_test(tests, an_append_keeps_its_place_through_a_kill);
 	tcase_add_test(tests, a_refused_append_leaves_no_gap_and_none_reads_the_object);
 	tcase_add_loop_test(tests, a_bucket_that_is_never_clean_does_not_starve_a_writer, 0, 2);
