@@ -20,6 +20,13 @@ void chaos_add_seeds(TCase *tests, const TTest *test, int last)
 	tcase_add_loop_test(tests, test, first, last + 1);
 }
 
+static void arm_kills(struct world *world)
+{
+	for (enum moment moment = 0; moment < MOMENT_COUNT; moment++)
+		if (!world_below(world, 4))
+			kills_arm(world, moment);
+}
+
 void chaos_begin(struct chaos *chaos, int seed, const char *selectors)
 {
 	static const uint64_t budgets[] = { 200 * KIB, 600 * KIB, 2 * MIB, 8000 * KIB };
@@ -37,9 +44,13 @@ void chaos_begin(struct chaos *chaos, int seed, const char *selectors)
 	world->expects_warmth = true;
 	world->kills.take_clients = chaos->faults;
 	world->memory_refused = chaos->faults && !world_below(world, 4);
-	/* These are too rare to be left to chance. */
+	chaos->sluggish = (enum xseg_op)PICK(world, XSEG_PING, XSEG_PING, XSEG_READ, XSEG_READ,
+					     XSEG_WRITE, XSEG_FLUSH);
 	if (chaos->kills)
-		kills_arm(world, (enum moment)PICK(world, MOMENT_MEMO, MOMENT_RESIZE));
+		arm_kills(world);
+	/* Buckets then come and go within the time of one store request. */
+	if (!world_below(world, chaos->sluggish == XSEG_READ ? 1 : 4))
+		world_set(world, "*", "limit=16K dirty-age=0 write=through");
 }
 
 static const char *pick_word(struct world *world, const char *words, char *out, size_t size)
@@ -101,11 +112,8 @@ static void disturb_store(struct world *world)
 
 static void plan_kill(struct world *world)
 {
-	if (!world_below(world, 4))
-		kills_arm(world, MOMENT_START);
-	if (world_below(world, 3))
-		kills_arm(world, (enum moment)world_below(world, MOMENT_START));
-	else
+	arm_kills(world);
+	if (world_below(world, 2))
 		kill_and_recover(world);
 }
 
@@ -154,7 +162,10 @@ void chaos_step(const struct chaos *chaos)
 	if (dice < 100 && store_moves) {
 		store_perform(world, index);
 	} else if (dice < chaos->answers && store_moves) {
-		store_answer(world, index);
+		if (world->pending[index].request.op == chaos->sluggish && world_below(world, 16))
+			store_perform(world, index);
+		else
+			store_answer(world, index);
 	} else if (dice < 940) {
 		world->now += world_below(world, 5 * MILLISECOND);
 	} else if (dice < 970) {

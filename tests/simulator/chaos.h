@@ -16,6 +16,7 @@ struct chaos {
 	/* Out of 1,000 events. They differ by seed, since each hides the faults that another shows.
 	 */
 	unsigned answers, kills;
+	enum xseg_op sluggish; /* the store does these as soon as others, but answers much later */
 	const char *selectors; /* of the flows whose policies change, with spaces between */
 	const char *scratch;   /* the flow that is write=only at times, or NULL */
 };

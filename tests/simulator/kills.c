@@ -167,6 +167,16 @@ void kill_and_recover(struct world *world)
 	restart(world);
 }
 
+static bool has_intent(const struct world *world)
+{
+	const struct pool_header *const header = world->memory.base[POOL_OWNERS];
+
+	for (unsigned i = 0; i < WORLD_SHARDS && world->memory.bytes[POOL_OWNERS]; i++)
+		if (header->journals[i].intent)
+			return true;
+	return false;
+}
+
 bool kills_recover(struct world *world)
 {
 	struct client_request *request;
@@ -188,6 +198,11 @@ bool kills_recover(struct world *world)
 			request->status = 0;
 		}
 	}
+	/* This is when a recovery has something to mend. */
+	if (!world_below(world, 3))
+		kills_arm(world, MOMENT_START);
+	if (has_intent(world))
+		world->kills.fuses[MOMENT_START] = (unsigned)world_below(world, 2 * WORLD_SHARDS);
 	restart(world);
 	return true;
 }

@@ -42,8 +42,25 @@ static struct client_request *make_write(const char *flow, uint64_t offset, uint
 	return write;
 }
 
+/* A clean bucket may be evicted at any time, and must not take its changes with it. */
+static void require_clean_as_stored(void)
+{
+	const struct pool *const pool = &world->cache->pool;
+
+	for (uint32_t page = 0; page < pool->pages.end; page++) {
+		const struct tag tag = pool_tag(pool, page);
+		const char *const stored =
+			numbered(world, 0)->durable.bytes + (size_t)tag.number * BUCKET_BYTES;
+
+		for_each_bit(sector, tag.valid & (uint8_t)~tag.dirty)
+			require(!memcmp(pool_data(pool, page) + sector * SECTOR_BYTES,
+					stored + sector * SECTOR_BYTES, SECTOR_BYTES));
+	}
+}
+
 static void require_old_or_new(struct remains remains)
 {
+	require_clean_as_stored();
 	struct client_request *const read = start_read("reader", 0, 0, WATCHED_BYTES);
 
 	require(!finish(read));
