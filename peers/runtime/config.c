@@ -271,3 +271,32 @@ int settings_load(struct settings *settings, const char *path, struct error *err
 	*settings = loader.settings;
 	return 0;
 }
+
+static bool line_gives(const char *line, const char *value)
+{
+	char *const copy = xstrdup(line);
+	struct config_statement statement;
+	struct error error;
+	const bool gives =
+		!config_parse_line(copy, &statement, &error) && !strcmp(statement.value, value);
+
+	free(copy);
+	return gives;
+}
+
+/* There are no escapes, and a quote ends wherever a comment could follow, so each kind is tried. */
+char *settings_store_line(const char *store)
+{
+	static const char *const quotes[] = { "", "\"", "'", "" };
+	/* A value loses the blanks at its end, and a path the slash. */
+	char *const value = xformat("%s%s", store, store[strlen(store) - 1] == ' ' ? "/" : "");
+	char *line = NULL;
+
+	for (size_t i = strpbrk(store, " ;#") ? 1 : 0;
+	     i < ARRAY_SIZE(quotes) && !(line && line_gives(line, value)); i++) {
+		free(line);
+		line = xformat("store = %s%s%s", quotes[i], value, quotes[i]);
+	}
+	free(value);
+	return line;
+}

@@ -48,6 +48,8 @@ int settings_set(struct settings *settings, const char *key, const char *value,
 		 struct error *error);
 /* Reads a configuration file, all or nothing. An error names the file and the line. */
 int settings_load(struct settings *settings, const char *path, struct error *error);
+/* The line of such a file that names this resolved store. The caller frees it. */
+char *settings_store_line(const char *store);
 
 /* A size, or a share of the memory that the host and its cgroup allow; within the limits. */
 int settings_parse_memory(const char *text, uint64_t *bytes, struct error *error);

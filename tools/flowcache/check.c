@@ -22,9 +22,10 @@ static void print_instance(FILE *out, const struct settings *settings)
 	else
 		fprintf(out, "workers = auto\n");
 	if (settings->store) {
-		const char *const quote = strpbrk(settings->store, " ;#") ? "\"" : "";
+		char *const line = settings_store_line(settings->store);
 
-		fprintf(out, "store = %s%s%s\n", quote, settings->store, quote);
+		fprintf(out, "%s\n", line);
+		free(line);
 	}
 	fprintf(out, "store-timeout = %s\nisolate = %s\nlog-level = %s\n",
 		format_time(settings->store_timeout).text, settings->isolate ? "on" : "off",

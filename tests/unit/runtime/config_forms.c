@@ -125,9 +125,29 @@ START_TEST(reads_the_same_in_an_encoding)
 }
 END_TEST
 
+static const char *const stores[] = { "/a", STORE, "/ends in a blank ", "/a\" ;b", "/a\";b';c" };
+
+START_TEST(a_printed_store_reads_the_same)
+{
+	char *const line = settings_store_line(stores[_i]);
+	char *const text = xformat("[instance]\n%s\n", line);
+	struct settings settings;
+	struct error error;
+
+	write_text("a.ini", text);
+	settings_init(&settings);
+	assert_ok(settings_load(&settings, "a.ini", &error), &error);
+	ck_assert_str_eq(settings.store, stores[_i]);
+	settings_destroy(&settings);
+	free(text);
+	free(line);
+}
+END_TEST
+
 UNIT_CASE(config_forms)
 {
 	tcase_add_checked_fixture(tests, enter_scratch, NULL);
 	add_table_test(tests, reads_the_same_after_an_edit, edits);
 	add_table_test(tests, reads_the_same_in_an_encoding, encodings);
+	add_table_test(tests, a_printed_store_reads_the_same, stores);
 }
