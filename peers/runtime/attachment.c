@@ -60,9 +60,11 @@ static bool decode(const char *data, size_t length, struct attachment *attachmen
 	attachment->size = le64toh(payload.size);
 	attachment->read_only = le64toh(payload.flags) & FLAG_READ_ONLY;
 	attachment->cloned = le64toh(payload.flags) & FLAG_CLONED;
-	return format_into(attachment->name, sizeof(attachment->name), "%s", data + fixed) &&
+	return xseg_flow_name_valid(data + fixed, XSEG_RESOURCE_MAX) &&
+	       format_into(attachment->name, sizeof(attachment->name), "%s", data + fixed) &&
 	       format_into(attachment->location, sizeof(attachment->location), "%s",
-			   data + fixed + strlen(data + fixed) + 1);
+			   data + fixed + strlen(data + fixed) + 1) &&
+	       attachment->location[0];
 }
 
 int attachment_load(const struct instance *instance, uint64_t id, struct attachment *attachment,

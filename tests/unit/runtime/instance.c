@@ -98,6 +98,21 @@ START_TEST(attachments_are_kept_until_removed)
 }
 END_TEST
 
+START_TEST(an_attachment_needs_a_volumes_name_and_a_location)
+{
+	const struct attachment saved[] = { { 1, .name = "vm\n1", .location = "/a" },
+					    { 2, .location = "/a" },
+					    { 3, .name = "vm1" } };
+	struct attachment loaded;
+
+	for (size_t i = 0; i < ARRAY_SIZE(saved); i++) {
+		assert_ok(attachment_save(&instance, &saved[i], &error), &error);
+		ck_assert_int_eq(attachment_load(&instance, saved[i].id, &loaded, &error),
+				 -EBADMSG);
+	}
+}
+END_TEST
+
 UNIT_CASE(instance)
 {
 	tcase_add_checked_fixture(tests, set_up, NULL);
@@ -105,4 +120,5 @@ UNIT_CASE(instance)
 	tcase_add_test(tests, an_absent_or_damaged_instance_says_so);
 	tcase_add_test(tests, a_segment_is_replaced_only_while_nobody_serves_it);
 	tcase_add_test(tests, attachments_are_kept_until_removed);
+	tcase_add_test(tests, an_attachment_needs_a_volumes_name_and_a_location);
 }
