@@ -9,8 +9,10 @@
  *
  * Nothing is written until the decision has been made.
  */
+#include <stdlib.h>
 #include <string.h>
 
+#include "cached/origin.h"
 #include "cached/pool.h"
 #include "xtypes/units.h"
 #include "xtypes/xhash.h"
@@ -35,12 +37,63 @@ static bool has_header(const struct pool *pool)
 	       pool->header->magic == POOL_MAGIC;
 }
 
+/* Whether a request could have named the object so. */
+static bool address_sound(const struct owner *owner)
+{
+	struct xseg_request request = { .space = (uint8_t)owner->space,
+					.name_length = owner->name_length,
+					.store = owner->store };
+
+	if (owner->space >= XSEG_SPACE_COUNT || !owner->name_length ||
+	    owner->name_length > XSEG_NAME_MAX || memchr(owner->name, 0, owner->name_length))
+		return false;
+	if (owner->name_length >= OWNER_SHORT_NAME || !owner->lineage.bases[0])
+		return true;
+	memcpy(request.name, owner->name, owner->name_length);
+	request.lineage = owner->lineage;
+	return origin_well_formed(&request);
+}
+
 static bool owner_sound(const struct owner *owner)
 {
-	return owner->seal == pool_seal(owner) && owner->space < XSEG_SPACE_COUNT &&
-	       owner->name_length <= XSEG_NAME_MAX && owner->size <= XSEG_OBJECT_MAX &&
+	return owner->seal == pool_seal(owner) && address_sound(owner) &&
+	       owner->size <= XSEG_OBJECT_MAX && !owner->flow.resource[XSEG_RESOURCE_MAX] &&
+	       !owner->flow.minor[XSEG_MINOR_MAX] &&
 	       xseg_flow_name_valid(owner->flow.resource, XSEG_RESOURCE_MAX) &&
 	       xseg_flow_name_valid(owner->flow.minor, XSEG_MINOR_MAX);
+}
+
+static bool same_flow_object(const struct owner *a, const struct owner *b)
+{
+	return a->space == b->space && a->store == b->store && a->name_length == b->name_length &&
+	       !memcmp(a->name, b->name, a->name_length) &&
+	       !strcmp(a->flow.resource, b->flow.resource) && !strcmp(a->flow.minor, b->flow.minor);
+}
+
+/* A record that has been copied over another keeps its seal. The records must be sound. */
+static bool has_twins(const struct pool *pool)
+{
+	const size_t size = 2 * (size_t)owner_count(pool);
+	uint32_t *const seen = xzalloc(size * sizeof(*seen));
+	bool found = false;
+
+	for (uint32_t number = 1; number < owner_count(pool) && !found; number++) {
+		const struct owner *const owner = pool_owner(pool, number);
+
+		if (!owner->seal)
+			continue;
+		size_t at = xhash(owner->name, owner->name_length,
+				  owner->store + xseg_flow_id(owner->flow.resource) +
+					  3 * xseg_flow_id(owner->flow.minor)) %
+			    size;
+
+		while (seen[at] && !same_flow_object(pool_owner(pool, seen[at]), owner))
+			at = (at + 1) % size;
+		found = seen[at];
+		seen[at] = number;
+	}
+	free(seen);
+	return found;
 }
 
 static bool tag_sound(const struct pool *pool, struct tag tag)
@@ -69,6 +122,8 @@ static const char *find_damage(const struct pool *pool)
 	for (uint32_t number = 1; number < owner_count(pool); number++)
 		if (pool_owner(pool, number)->seal && !owner_sound(pool_owner(pool, number)))
 			return "a record fails its checks";
+	if (has_twins(pool))
+		return "a record is there twice";
 	for (uint32_t page = 0; page < page_count(pool); page++)
 		if (!tag_sound(pool, pool_tag(pool, page)))
 			return "a bucket's tag makes no sense";
