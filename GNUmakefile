@@ -7,6 +7,7 @@
 # make bench-flows      what flows cost, and how well they are kept apart
 # make bench-clones     what snapshots and clones cost
 # make bench-recovery   how soon service resumes after a kill
+# make fuzz             a short run of each fuzz target; SECONDS=N for a longer one
 # make lint             formatting and static analysis
 # make format           rewrites the C code in the project's format
 #
@@ -179,4 +180,5 @@ clean:
 	rm -rf $(BUILD)
 
 -include tools/lint.mk
+-include tests/fuzz/fuzz.mk
 -include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
