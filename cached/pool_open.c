@@ -114,11 +114,31 @@ static bool intent_sound(const struct pool *pool, uint64_t intent)
 			   (intent >> 16 & 0xffff) + (intent & 0xffff) <= BUCKET_BYTES);
 }
 
+/* The bytes behind the last whole extent. */
+static size_t stump_bytes(const struct pool *pool)
+{
+	return pool->memory.bytes[POOL_BUCKETS] % sizeof(struct extent);
+}
+
+/* What is left of an extent or a record would come back to life when the pool grows. */
+static bool has_stump(const struct pool *pool)
+{
+	const size_t of_record = (pool->memory.bytes[POOL_OWNERS] - sizeof(struct pool_header)) %
+				 sizeof(struct owner);
+
+	return !all_zeros(pool_descriptor(pool, page_count(pool)),
+			  min_u64(stump_bytes(pool), BUCKET_BYTES)) ||
+	       !all_zeros(pool_owner(pool, owner_count(pool)),
+			  min_u64(of_record, sizeof(uint64_t)));
+}
+
 /* NULL if there is none. */
 static const char *find_damage(const struct pool *pool)
 {
 	if (!has_header(pool))
 		return "its header is missing";
+	if (has_stump(pool))
+		return "it has been cut short";
 	for (uint32_t number = 1; number < owner_count(pool); number++)
 		if (pool_owner(pool, number)->seal && !owner_sound(pool_owner(pool, number)))
 			return "a record fails its checks";
@@ -135,9 +155,12 @@ static const char *find_damage(const struct pool *pool)
 
 static uint64_t dirty_bytes(const struct pool *pool)
 {
+	const uint64_t tags =
+		page_count(pool) +
+		min_u64(stump_bytes(pool) / sizeof(struct descriptor), EXTENT_BUCKETS);
 	uint64_t bytes = 0;
 
-	for (uint32_t page = 0; page < page_count(pool); page++)
+	for (uint32_t page = 0; page < tags; page++)
 		bytes += pool_tag(pool, page).dirty ? BUCKET_BYTES : 0;
 	return bytes;
 }

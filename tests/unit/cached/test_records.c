@@ -1,4 +1,4 @@
-/* Records in the pool whose seals are right, but which no engine would have made. */
+/* Pools in which every seal is right, but which no engine would have left. */
 #include <string.h>
 
 #include "cached/shard.h"
@@ -10,13 +10,15 @@ enum {
 	NUL_IN_NAME,
 	IMPOSSIBLE_BASES,
 	ENDLESS_FLOW,
+	CUT_EXTENT,
+	CUT_RECORD,
 	FLAWS
 };
 
-static void spoil_record(int flaw)
+static void spoil(int flaw)
 {
-	struct owner *const owners =
-		((struct pool_header *)world->memory.base[POOL_OWNERS])->owners;
+	struct pool_header *const header = world->memory.base[POOL_OWNERS];
+	struct owner *const owners = header->owners;
 	struct owner *const owner = &owners[1];
 
 	world_kill(world);
@@ -26,9 +28,16 @@ static void spoil_record(int flaw)
 		owner->name_length = flaw == NO_NAME ? 0 : 5;
 	else if (flaw == IMPOSSIBLE_BASES)
 		owner->lineage = (struct xseg_lineage){ .bases = { 7 }, .object_shift = 97 };
-	else
+	else if (flaw == ENDLESS_FLOW)
 		memset(owner->flow.minor, 'm', sizeof(owner->flow.minor));
 	owner->seal = pool_seal(owner);
+	if (flaw == CUT_EXTENT) {
+		header->extents = 0;
+		memory_resize(world, POOL_BUCKETS, 2 * BUCKET_BYTES);
+	} else if (flaw == CUT_RECORD) {
+		owners[4096 / sizeof(*owner)].seal = 1;
+		memory_resize(world, POOL_OWNERS, sizeof(*header) + 4096);
+	}
 }
 
 START_TEST(with_dirty_data_the_pool_is_refused)
@@ -36,9 +45,9 @@ START_TEST(with_dirty_data_the_pool_is_refused)
 	struct error error;
 
 	start_write("a", 0, 0, 4096, 'x');
-	spoil_record(_i);
+	spoil(_i);
 	ck_assert_int_eq(world_start(world, "home", &error), -EBADMSG);
-	assert_mentions(&error, "a record");
+	assert_mentions(&error, _i < CUT_EXTENT ? "a record" : "cut short");
 }
 END_TEST
 
@@ -47,7 +56,7 @@ START_TEST(with_nothing_dirty_it_starts_empty)
 	struct error error;
 
 	ck_assert_int_eq(finish(start_read("a", 0, 0, 4096)), 0);
-	spoil_record(_i);
+	spoil(_i);
 	assert_ok(world_start(world, "home", &error), &error);
 	ck_assert_uint_eq(world->cache->pool.used, 0);
 }
