@@ -39,7 +39,7 @@ class Volume:
     def start(self, seed):
         uri = f"nbd+unix:///{self.name}?socket={self.fc.socket}"
         target = uri if self.route == "nbd" else self.name
-        words = ["nice", LOAD, self.path, self.route, target, self.depth, seed]
+        words = [LOAD, self.path, self.route, target, self.depth, seed]
         self.model.round += 1
         self.process = subprocess.Popen(
             [str(word) for word in words], env=self.env, stderr=subprocess.PIPE, text=True
