@@ -176,9 +176,18 @@ class Stress:
         for volume in self.volumes:
             volume.model.round += 1
 
+    def tend_server(self):
+        """nbdkit 1.32 can abort when a client dies with requests in flight."""
+        if self.server.process.poll() is not None:
+            self.note("crash of the NBD store", self.server.process.returncode)
+            self.server.start()
+
+    def wait_for(self, condition, what):
+        wait_for(lambda: self.tend_server() or condition(), what, PATIENCE)
+
     def await_sweeps(self, volumes=None):
         volumes = volumes or self.volumes
-        wait_for(lambda: all([v.has_swept() for v in volumes]), "every sweep", PATIENCE)
+        self.wait_for(lambda: all([v.has_swept() for v in volumes]), "every sweep")
 
     def total(self, counter):
         return sum(getattr(volume.model, counter) for volume in self.volumes)
@@ -206,7 +215,7 @@ class Stress:
         self.await_sweeps()
         for volume in self.volumes:
             flush = ("flow", "flush", volume.name)
-            wait_for(lambda: not self.fc.run(*flush, status=None).returncode, "a flush", PATIENCE)
+            self.wait_for(lambda: not self.fc.run(*flush, status=None).returncode, "a flush")
         self.change_weather()
 
     def begin_snapshot(self):
