@@ -116,6 +116,14 @@ static void audit_origin(struct flow_object *flow_object)
 		require(cds_list_empty(&object->fills));
 }
 
+/* Whoever waits on an object has something under way there to be woken by. */
+static void audit_waiters(struct object *object)
+{
+	require(xwaitq_empty(&object->waiters) || !cds_list_empty(&object->directs) ||
+		!cds_list_empty(&object->fills) || object->pass || object->size_query ||
+		object->appender || (object->origin && object->origin->probe));
+}
+
 static void tally_activity(struct flow_object *flow_object, struct tally *tally)
 {
 	struct object *const object = flow_object->object;
@@ -182,6 +190,7 @@ static void audit_flow_object(struct xcache_entry *entry, void *sum)
 		 flow_object->covered_mark));
 	audit_sharing(flow_object);
 	audit_origin(flow_object);
+	audit_waiters(flow_object->object);
 	tally_activity(flow_object, &own);
 	own.objects = own.used > 0;
 	own.shared = flow_object->shared;

@@ -253,7 +253,9 @@ void host_step(struct host *host)
 	struct operation *const operation = &host->operations[world_below(world, OPERATIONS)];
 	const uint64_t dice = world_below(world, 1000);
 
-	host->step++;
+	/* A long copy cannot end while each write is slow and the store keeps restarting. */
+	if (++host->step == SLUGGISH_STEPS)
+		host->chaos.sluggish = XSEG_PING;
 	if (host->winding_down)
 		world_pass(world, 100 * MILLISECOND);
 	else if (dice < 300 && !operation->volume)

@@ -15,6 +15,7 @@ enum {
 	BLOCKS = 6, /* objects in each; more than a flow copies at once */
 	OPERATIONS = 12,
 	IMAGE = 0x102,
+	SLUGGISH_STEPS = 4000,
 };
 
 enum volume_state {

@@ -43,11 +43,11 @@ static bool is_due(struct world *world, enum moment moment)
 
 static void fall(struct world *world)
 {
-	struct client_request *request;
+	struct client_request *request = NULL;
 
 	world->kills.fallen = true;
 	image_take(&world->kills.image, world);
-	cds_list_for_each_entry(request, &world->requests, link)
+	while ((request = world_next_request(world, request)))
 		request->memo_at_kill = request->slot.memo;
 }
 
@@ -128,10 +128,10 @@ void *probe_fill(void *to, int byte, size_t length)
 static void restart(struct world *world)
 {
 	const bool clients_die = world->kills.take_clients && !world_below(world, 3);
-	struct client_request *request;
+	struct client_request *request = NULL;
 	struct error error;
 
-	cds_list_for_each_entry(request, &world->requests, link) {
+	while ((request = world_next_request(world, request))) {
 		if (clients_die && request->awaited && xseg_op_changes(request->slot.request.op)) {
 			request->awaited = 0;
 			request->status = -ECANCELED;
@@ -179,7 +179,7 @@ static bool has_intent(const struct world *world)
 
 bool kills_recover(struct world *world)
 {
-	struct client_request *request;
+	struct client_request *request = NULL;
 
 	if (!world->kills.fallen)
 		return false;
@@ -190,7 +190,7 @@ bool kills_recover(struct world *world)
 	image_restore(&world->kills.image, world);
 	image_destroy(&world->kills.image);
 	world->kills.fallen = false;
-	cds_list_for_each_entry(request, &world->requests, link) {
+	while ((request = world_next_request(world, request))) {
 		request->slot.memo = request->memo_at_kill;
 		request->cuts += !request->memo_at_kill;
 		if (replies_lost && request->answered_in == world->calls) {

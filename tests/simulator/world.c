@@ -218,14 +218,9 @@ int world_start(struct world *world, const char *store, struct error *error)
 		require_warm(world, census);
 	if (world->inspect)
 		world->inspect(world->context);
-	for (struct cds_list_head *link = world->requests.next; link != &world->requests;
-	     link = link->next) {
-		struct client_request *const request =
-			cds_list_entry(link, struct client_request, link);
-
+	for (struct client_request *request = NULL; (request = world_next_request(world, request));)
 		if (request->awaited && !submit(world, request))
 			break;
-	}
 	return 0;
 }
 
@@ -342,6 +337,13 @@ struct client_request *world_submit(struct world *world, struct client_request *
 {
 	submit(world, request);
 	return request;
+}
+
+struct client_request *world_next_request(struct world *world, const struct client_request *request)
+{
+	struct cds_list_head *const link = request ? request->link.next : world->requests.next;
+
+	return link == &world->requests ? NULL : cds_list_entry(link, struct client_request, link);
 }
 
 void world_release(struct client_request *request)

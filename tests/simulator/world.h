@@ -88,6 +88,9 @@ void world_configure(struct world *world);
 struct client_request *world_request(struct world *world, const char *flow, enum xseg_op op,
 				     int object, uint64_t offset, uint64_t length);
 struct client_request *world_submit(struct world *world, struct client_request *request);
+/* The first after NULL, and NULL after the last. */
+struct client_request *world_next_request(struct world *world,
+					  const struct client_request *request);
 void world_release(struct client_request *request);
 
 /* Follows each call into the engine. Returns whether that was killed, and another has started. */

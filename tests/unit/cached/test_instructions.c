@@ -72,13 +72,13 @@ static void require_old_or_new(struct remains remains)
 
 static void recover_from_each(void (*check)(struct remains remains))
 {
-	struct client_request *request;
+	struct client_request *request = NULL;
 	struct remains remains;
 	struct error error;
 	unsigned states = 0;
 
 	stepper_stop();
-	cds_list_for_each_entry(request, &world->requests, link)
+	while ((request = world_next_request(world, request)))
 		request->awaited = 0;
 	for (world_kill(world); stepper_replay(&remains); world_kill(world), states++) {
 		if (world_start(world, "home", &error))
