@@ -85,11 +85,15 @@ define link
 @$(LINK) -o $@ $(filter %.o,$^) $(filter %.a,$^) $(1)
 endef
 
+# The tests start both programs very often, and gcc's shared runtimes are slow to start and end.
+STATIC_RUNTIMES = $(if $(SANITIZE),$(if $(findstring clang,$(shell $(CC) --version)),, \
+	-static-libasan -static-libubsan))
+
 $(COMMAND): $(call objects,tools/flowcache/*.c tools/flowcache/*/*.c tools/common/*.c) $(ARCHIVE)
-	$(call link,$(LDLIBS))
+	$(call link,$(STATIC_RUNTIMES) $(LDLIBS))
 
 $(PEER): $(call objects,tools/peer/*.c tools/common/*.c) $(ARCHIVE)
-	$(call link,$(LDLIBS))
+	$(call link,$(STATIC_RUNTIMES) $(LDLIBS))
 
 $(STEER): $(call objects,tools/fault.c tools/common/*.c) $(ARCHIVE)
 	$(call link,$(LDLIBS))

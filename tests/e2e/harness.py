@@ -42,7 +42,7 @@ HOLD_DIRTY = ("dirty-age=1h", "dirty-threshold=100%", "dirty-limit=100%")
 FAULT = re.compile(r"Sanitizer|runtime error:|[Aa]ssertion.*failed|failed assertion")
 DEATH = re.compile(r"\(pid (\d+)\) died")
 OWNER = "FLOWCACHE_TEST_OWNER"
-_looked = set()
+_leak_checked = set()
 
 
 @functools.cache
@@ -54,11 +54,14 @@ def sanitizer():
 
 
 def wait_for(condition, what="the condition", seconds=20):
-    """Returns the first true value of condition()."""
-    deadline = time.monotonic() + seconds
+    """Returns the first true value of condition(). One that is dear is asked less often."""
+    asked = time.monotonic()
+    deadline = asked + seconds
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
-        time.sleep(0.01)
+        now = time.monotonic()
+        assert now < deadline, f"waited {seconds} s for {what}"
+        time.sleep(min(max(2 * (now - asked), 0.01), 0.1))
+        asked = time.monotonic()
     return value
 
 
@@ -194,6 +197,19 @@ def _send(pids, number):
             os.kill(pid, number)
 
 
+def _worth_a_leak_check(words, status):
+    """The search for leaks is over half of a command's cost under AddressSanitizer, so a form of
+    command makes it once. One that is to fail always does, and so do the peers that one starts."""
+    words = [str(word) for word in words]
+    if status or {"up", "restart"} & set(words):
+        return True
+    keys = sorted({word.partition("=")[0] for word in words if word[:1] == "-" or "=" in word})
+    form = (*words[:2], len(words), *keys, status)
+    is_new = form not in _leak_checked
+    _leak_checked.add(form)
+    return is_new
+
+
 class Instance:
     """Call it to run a command: fc("volume", "list") returns what that prints."""
 
@@ -212,20 +228,16 @@ class Instance:
         self.expect_crashes = self.expect_data_left = False
 
     def run(self, *words, **options):
-        return run(FLOWCACHE, *words, env=self.env, **options)
+        env = self.env
+        if not _worth_a_leak_check(words, options.get("status", 0)):
+            env = {**env, "LSAN_OPTIONS": "detect_leaks=0"}
+        return run(FLOWCACHE, *words, env=env, **options)
 
     def __call__(self, *words, **options):
         return self.run(*words, **options).stdout.strip()
 
     def json(self, *words):
         return json.loads(self(*words, "--json"))
-
-    def _look(self, *words, **options):
-        """For the harness's own commands. The search for leaks is most of their cost under
-        AddressSanitizer, so only the first run of each makes it."""
-        env = {**self.env, "LSAN_OPTIONS": "detect_leaks=0"} if words in _looked else self.env
-        _looked.add(words)
-        return run(FLOWCACHE, *words, env=env, **options).stdout
 
     def fails(self, *words, status=1, **options):
         """Returns the message."""
@@ -255,7 +267,7 @@ class Instance:
         self("down")
 
     def status(self):
-        status = json.loads(self._look("status", "--json"))
+        status = self.json("status")
         self.shm.update(status["shm"])
         return status
 
@@ -311,7 +323,7 @@ class Instance:
 
     def flows(self, flow=None):
         """The rows of `flow list`."""
-        return json.loads(self._look("flow", "list", *([flow] if flow else []), "--json"))
+        return self.json("flow", "list", *([flow] if flow else []))
 
     def flow(self, flow, field):
         """A counter, added up over "vm1" (its maps too), "vm1:blocks" or a pattern."""
@@ -323,15 +335,17 @@ class Instance:
 
     def close(self, gently):
         """Leaves nothing behind, and returns what was wrong."""
-        problems = []
+        problems, stopped = [], False
         try:
             if gently and not self.expect_data_left:
                 problems += self._stop()
+                stopped = not problems and not self.processes()
         finally:
             self.kill_all(lose_memory=True)
             for child in self.children:
                 child.communicate()
-            self._look("down", "--force", "--discard", status=None)
+            if not stopped:
+                self.run("down", "--force", "--discard", status=None)
         log = self.log()
         if FAULT.search(log):
             problems.append("the log has a sanitizer's report or a failed assertion")
