@@ -54,8 +54,8 @@ TEST_CLIENTS := $(patsubst tests/clients/%.c,$(BUILD)/tests/%,$(wildcard tests/c
 
 C_FILES = $(shell find xtypes xseg cached peers tools tests -name '*.[ch]' | sort)
 
-.PHONY: all libraries check check-unit check-e2e check-threads test-programs demo format clean
-.PHONY: bench-flows bench-clones bench-recovery
+.PHONY: all libraries check check-unit check-e2e check-threads demo format clean
+.PHONY: e2e-programs test-programs bench-flows bench-clones bench-recovery
 .DELETE_ON_ERROR:
 .SECONDARY:
 .SECONDEXPANSION:
@@ -127,7 +127,8 @@ $(UNIT_TESTS): $(BUILD)/tests/unit-%: $$(call objects,tests/unit/*.c tests/unit/
 
 include tests/simulator/simulator.mk
 
-test-programs: all $(UNIT_TESTS) $(TEST_CLIENTS) $(HITS) $(STRESS_LOAD)
+e2e-programs: all $(TEST_CLIENTS) $(STRESS_LOAD)
+test-programs: e2e-programs $(UNIT_TESTS) $(HITS)
 
 # The packages come first, in a make of their own, because the build asks pkg-config about them.
 check:
@@ -142,7 +143,7 @@ check-unit: $(UNIT_CHECKS)
 $(UNIT_CHECKS): check-%: $(BUILD)/tests/%
 	@report=$$($< 2>&1); status=$$?; printf '%s\n' "$$report"; exit $$status
 
-check-e2e: test-programs
+check-e2e: e2e-programs
 	@FLOWCACHE_BUILD=$(abspath $(BUILD)) $(PYTHON) -B -m pytest -q -p no:cacheprovider \
 		-n $(TEST_JOBS) tests/e2e $(PYTEST_FLAGS)
 

@@ -19,7 +19,7 @@ HANG_SECONDS = float(os.environ.get("HANG_SECONDS", "120"))
 def pytest_configure(config):
     """Runs in each of xdist's workers too, so that a test's descendants are its own alone."""
     config.addinivalue_line("markers", "threads: `make check-threads` runs it too")
-    config.addinivalue_line("markers", "unsanitized: others show a sanitizer the same code")
+    config.addinivalue_line("markers", "unsanitized: shows a sanitizer nothing that others do not")
     harness.adopt_orphans()
     # A run that is cut short must still take its daemons down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -201,7 +201,7 @@ def test_list_and_show_count_each_class(running):
     assert (rows["v:blocks"], rows["v:log"]) == ("8K", "4K")
 
 
-@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.unsanitized), 3])
 def test_flush_and_drop_take_only_what_they_name(fc, workers):
     fc.up("--workers", workers)
     fc("flow", "set", "*", *HOLD_DIRTY)

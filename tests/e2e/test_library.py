@@ -128,7 +128,7 @@ def test_concurrent_requests_match_a_model(fc, rig, workers, mode):
     same(read_all(fc.up().open("v")), (rig.root / "model").read_bytes())
 
 
-@pytest.mark.parametrize("workers", [1, 4])
+@pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.unsanitized), 4])
 def test_objects_match_a_model_across_flush_drop_and_restart(fc, rig, workers):
     fc.up("--workers", workers)
     objects, shell = Objects(), Shell(fc)

@@ -7,6 +7,7 @@ import pytest
 
 from harness import SOURCE, run
 
+pytestmark = pytest.mark.unsanitized
 on_debian = pytest.mark.skipif(not Path("/etc/debian_version").exists(), reason="needs Debian")
 
 
