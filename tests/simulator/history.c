@@ -16,7 +16,9 @@ void history_destroy(struct history *history)
 {
 	free(history->own_start);
 	free(history->changes);
-	*history = (struct history){ 0 };
+	history->start = history->own_start = NULL;
+	history->changes = NULL;
+	history->count = 0;
 }
 
 void history_reset(struct history *history, const char *bytes)

@@ -34,10 +34,10 @@ bool sector_differs(const struct expectation *model, uint64_t sector, const char
 {
 	const char *const expected = model->bytes + sector, *const unknown =
 								    model->unknown + sector;
-	char wrong = 0;
+	uint8_t wrong = 0;
 
 	for (size_t i = 0; i < SECTOR_BYTES; i++)
-		wrong |= (char)((expected[i] != bytes[i]) & !unknown[i]);
+		wrong |= (uint8_t)((expected[i] != bytes[i]) & !unknown[i]);
 	return wrong;
 }
 
@@ -46,10 +46,10 @@ static bool sector_is_owed(const struct expectation *model, uint64_t sector, cha
 {
 	const char *const writer = model->writer + sector;
 	const uint16_t *const changed = model->changed + sector;
-	char owed = 0;
+	uint8_t owed = 0;
 
 	for (size_t i = 0; i < SECTOR_BYTES; i++)
-		owed |= (char)((writer[i] == resource) & (changed[i] < step));
+		owed |= (uint8_t)((writer[i] == resource) & (changed[i] < step));
 	return owed;
 }
 
