@@ -92,14 +92,14 @@ static bool has_died(pid_t child, int options)
 	return true;
 }
 
-static uint64_t child_seed;
+static uint64_t child_seed, server_life = MILLISECOND;
 
 static void run_doomed_server(void)
 {
 	static struct echo echo;
 
 	echo_open(&echo, ENDPOINT);
-	die_within(MILLISECOND, &child_seed);
+	die_within(server_life, &child_seed);
 	serve_for_ever(echo.server);
 }
 
@@ -109,6 +109,7 @@ START_TEST(killed_servers_answer_each_request_once)
 
 	for (child_seed = 0; child_seed < 200 || load.next < 100 * DEPTH; child_seed++) {
 		const pid_t server = start_child(run_doomed_server);
+		const uint64_t before = load.next;
 
 		while (!has_died(server, WNOHANG)) {
 			load_step(&load);
@@ -116,6 +117,9 @@ START_TEST(killed_servers_answer_each_request_once)
 				xseg_port_silence(load.port);
 			xseg_port_disarm(load.port);
 		}
+		/* On a busy machine, or under a sanitizer, the shortest lives serve nothing. */
+		server_life = load.next == before ? min_u64(2 * server_life, SECOND / 2)
+						  : max_u64(server_life / 2, MILLISECOND);
 	}
 	const pid_t survivor = start_child(run_echo);
 
