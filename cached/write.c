@@ -19,6 +19,8 @@
 
 /* The slot's memo, once an append has its offset. */
 #define MEMO_PLACED (UINT64_C(1) << 63)
+/* Beside that, the errno with which it failed and gave its place back. */
+#define MEMO_ERRNO_SHIFT 40
 
 static void go_direct(struct request *request)
 {
@@ -272,6 +274,9 @@ static int place_append(struct request *request)
 	struct object *const object = request->flow_object->object;
 	const uint64_t memo = request->job.slot->memo;
 
+	/* Some of it may be in the store, where another try would leave that behind. */
+	if ((uint8_t)(memo >> MEMO_ERRNO_SHIFT))
+		return -(uint8_t)(memo >> MEMO_ERRNO_SHIFT);
 	asked->offset = memo & MEMO_PLACED ? memo & ~MEMO_PLACED : object->size;
 	if (asked->offset > XSEG_OBJECT_MAX - asked->length)
 		return -EFBIG;
@@ -315,7 +320,8 @@ void append_end(struct request *request, int status)
 	object->appender = NULL;
 	/* The reservation is given back, unless anything may have been written in or beyond it. */
 	if (status && object->retractable && object->size == asked->offset + asked->length) {
-		pool_commit(&request->job.slot->memo, 0);
+		pool_commit(&request->job.slot->memo,
+			    asked->offset | MEMO_PLACED | (uint64_t)-status << MEMO_ERRNO_SHIFT);
 		object_reset_size(object, asked->offset);
 		size_doubt(object);
 	}

@@ -118,7 +118,7 @@ static void note_writer(struct expectation *model, uint64_t first, uint64_t end,
 uint64_t append_place(const struct run *run, const struct client_request *append)
 {
 	const uint64_t size = run->model[append->object].size, memo = append->slot.memo;
-	const uint64_t place = memo ? memo & (UINT64_MAX >> 1) : size;
+	const uint64_t place = memo ? memo % (2 * XSEG_OBJECT_MAX) : size;
 	const uint32_t length = append->slot.request.length;
 
 	require(place >= size && (place - size) % length == 0 &&

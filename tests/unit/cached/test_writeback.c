@@ -279,8 +279,10 @@ START_TEST(a_refused_append_leaves_no_gap_and_none_reads_the_object)
 	struct client_request *const refused = start_append('x');
 
 	ck_assert_int_eq(finish(refused), -ENOSPC);
-	ck_assert_uint_eq(refused->slot.memo, 0);
 	world_set(world, "a", "limit=none");
+	/* As after a kill that lost the reply. Part of it might have reached the store. */
+	refused->status = 0;
+	ck_assert_int_eq(finish(world_submit(world, refused)), -ENOSPC);
 	for (uint64_t i = 0; i < 100; i++) {
 		struct client_request *const append = start_append('y');
 
