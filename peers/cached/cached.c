@@ -42,7 +42,11 @@ static void destroy(void *peer)
 		worker_halt(&cached->workers[i]);
 	if (cached->cache) {
 		cache_report(cached->cache, &report);
-		cache_destroy(cached->cache, cached->erase || !report.total.used);
+		const bool erase = cached->erase || !report.total.used;
+
+		if (erase)
+			board_of(cached->host->segment)->cache.dirty_bytes = 0;
+		cache_destroy(cached->cache, erase);
 	}
 	if (cached->memory_opened)
 		memory_close(&cached->memory);
@@ -70,13 +74,32 @@ static int choose_budget(const struct peer_host *host, uint64_t *budget, struct 
 	return 0;
 }
 
+/* Clients that are still connected would take their next flush to cover what has gone. */
+static int check_pool_kept(const struct peer_host *host, const struct memory *memory,
+			   struct error *error)
+{
+	struct board *const board = board_of(host->segment);
+
+	if (memory->bytes[POOL_OWNERS] || memory->bytes[POOL_BUCKETS] || !board->cache.dirty_bytes)
+		return 0;
+	(void)error_set(error, -ENOENT,
+			"the cache has been removed from /dev/shm, and about %s of unwritten data "
+			"with it; 'flowcache down --force' accepts the loss",
+			format_size(board->cache.dirty_bytes).text);
+	if (board->serving)
+		return error_code(error);
+	log_error("%s", error->text);
+	return 0;
+}
+
 static int create_cache(struct cached *cached, struct cache_setup *setup, struct error *error)
 {
 	const struct peer_host *const host = cached->host;
 	struct error problem;
 
 	cached->memory_opened = true;
-	if (memory_open(&cached->memory, host->instance, error))
+	if (memory_open(&cached->memory, host->instance, error) ||
+	    check_pool_kept(host, &cached->memory, error))
 		return error_code(error);
 	setup->memory = cached->memory.pool;
 	setup->rules = rules_copy(host->settings->rules);
@@ -104,7 +127,9 @@ static void review_adopted(struct cached *cached)
 	cache_report(cached->cache, &report);
 	if (!report.total.objects)
 		return;
-	images_verify(cached->host, cached->cache);
+	/* While the instance serves, the images are its own. */
+	if (!board_of(cached->host->segment)->serving)
+		images_verify(cached->host, cached->cache);
 	cache_report(cached->cache, &report);
 	log_info("adopted %s of cached data, %s of it dirty", format_size(report.total.used).text,
 		 format_size(report.total.dirty).text);

@@ -133,12 +133,12 @@ int worker_open(struct worker *worker, const struct peer_host *host, unsigned nu
 	if (service_open(&worker->service, worker->loop, host->segment, XSEG_FIRST_WORKER + number,
 			 &handler, worker, error) ||
 	    client_open_in(&worker->store, host->segment, XSEG_FIRST_WORKER + number,
-			   SHARD_TRANSFERS, buffer_bytes, error) ||
+			   SHARD_TRANSFERS, buffer_bytes, MIB, error) ||
 	    port_driver_start(&worker->store_driver, worker->loop, worker->store.port, error))
 		return error_code(error);
 	setup->shards[number].context = worker;
 	setup->shards[number].buffers = xseg_port_buffers(worker->store.port);
-	setup->shards[number].buffer_bytes = buffer_bytes;
+	setup->shards[number].buffer_bytes = worker->store.buffers.pages * XARENA_PAGE;
 	return 0;
 }
 

@@ -67,8 +67,20 @@ int flow_tag_parse(struct flow_tag *tag, const char *text, struct error *error)
 	return status;
 }
 
+/* Returns the bytes of buffers that it has got, or 0. */
+static size_t open_elsewhere(struct client *client, unsigned depth, size_t bytes,
+			     size_t least_bytes, struct error *error)
+{
+	do {
+		bytes = max_u64(round_down(bytes / 2, XSEG_WINDOW), least_bytes);
+		if (!xseg_port_open(client->segment, depth, bytes, &client->port, error))
+			return bytes;
+	} while (bytes > least_bytes);
+	return 0;
+}
+
 int client_open_in(struct client *client, const struct xseg *segment, unsigned berth,
-		   unsigned depth, size_t buffer_bytes, struct error *error)
+		   unsigned depth, size_t buffer_bytes, size_t least_bytes, struct error *error)
 {
 	const uint64_t start = clock_now();
 
@@ -78,9 +90,15 @@ int client_open_in(struct client *client, const struct xseg *segment, unsigned b
 
 		if (error->code != -EAGAIN || waited > OPEN_PATIENCE)
 			return error_code(error);
-		if (berth != XSEG_NO_BERTH && waited > BERTH_PATIENCE &&
-		    !xseg_port_open(segment, depth, buffer_bytes, &client->port, error))
+		const size_t got =
+			berth != XSEG_NO_BERTH && waited > BERTH_PATIENCE
+				? open_elsewhere(client, depth, buffer_bytes, least_bytes, error)
+				: 0;
+
+		if (got) {
+			buffer_bytes = got;
 			break;
+		}
 		clock_sleep(OPEN_RETRY);
 	}
 	xarena_init(&client->buffers, xseg_port_buffers(client->port),
@@ -93,7 +111,8 @@ int client_open_in(struct client *client, const struct xseg *segment, unsigned b
 int client_open(struct client *client, const struct xseg *segment, unsigned depth,
 		size_t buffer_bytes, struct error *error)
 {
-	return client_open_in(client, segment, XSEG_NO_BERTH, depth, buffer_bytes, error);
+	return client_open_in(client, segment, XSEG_NO_BERTH, depth, buffer_bytes, buffer_bytes,
+			      error);
 }
 
 void client_keep_spare(struct client *client)

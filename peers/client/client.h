@@ -35,9 +35,12 @@ struct client {
 /* If the segment is full, blocks for a few seconds in case a dead client's port is reclaimed. */
 int client_open(struct client *client, const struct xseg *segment, unsigned depth,
 		size_t buffer_bytes, struct error *error);
-/* For a peer. It takes common memory only while a hung store keeps its predecessor in the berth. */
+/*
+ * For a peer. While a hung store keeps its predecessor in the berth, it takes common memory, and
+ * makes do with fewer buffers, down to `least_bytes`, since that may happen more than once.
+ */
 int client_open_in(struct client *client, const struct xseg *segment, unsigned berth,
-		   unsigned depth, size_t buffer_bytes, struct error *error);
+		   unsigned depth, size_t buffer_bytes, size_t least_bytes, struct error *error);
 /* Harmless on a zeroed client, or one that failed to open. */
 void client_close(struct client *client);
 

@@ -15,7 +15,8 @@ enum {
 int supply_open(struct supply *supply, const struct xseg *segment, struct error *error)
 {
 	*supply = (struct supply){ 0 };
-	if (client_open_in(&supply->client, segment, XSEG_NBD_BERTH, PIECES, BUFFER_BYTES, error))
+	if (client_open_in(&supply->client, segment, XSEG_NBD_BERTH, PIECES, BUFFER_BYTES,
+			   BUFFER_BYTES, error))
 		return error_code(error);
 	supply->control_buffer = client_buffer_take(&supply->client, CONTROL_BUFFER_BYTES);
 	supply->pieces = xzalloc(PIECES * sizeof(*supply->pieces));

@@ -79,7 +79,7 @@ struct board {
 	_Atomic uint64_t images_used;
 	/* The home store has been opened since the instance started. */
 	_Atomic uint32_t home_store_found;
-	/* All peers have started once, so one that fails to now should leave things as they are. */
+	/* All peers have started once, so a peer that starts now is a replacement. */
 	_Atomic uint32_t serving;
 	/* A bit for each worker that may have a change to an attached image out. */
 	_Atomic uint32_t images_changing;

@@ -96,7 +96,7 @@ static int lock(struct image *image, struct error *error)
 static int measure(const struct image *image, uint64_t *size, struct error *error)
 {
 	const char *const path = image->target->location;
-	struct stat found;
+	struct stat found, named;
 
 	if (fstat(image->file.fd, &found))
 		return error_errno(error, "cannot examine %s", path);
@@ -105,6 +105,10 @@ static int measure(const struct image *image, uint64_t *size, struct error *erro
 		return error_errno(error, "cannot find the size of %s", path);
 	if (!image->file.device && !found.st_nlink)
 		return error_set(error, -ESTALE, "%s has been deleted", path);
+	/* The next store peer would open the other file, which lacks what is written from now on.
+	 */
+	if (!image->file.device && !stat(path, &named) && named.st_ino != found.st_ino)
+		return error_set(error, -ESTALE, "%s has been replaced", path);
 	if (*size < image->size)
 		return error_set(error, -ERANGE,
 				 "%s has shrunk from %" PRIu64 " to %" PRIu64 " bytes", path,

@@ -190,7 +190,7 @@ int bridge_create(const struct peer_host *host, struct bridge **bridge, struct e
 	pthread_cond_init(&made->changed, NULL);
 	CDS_INIT_LIST_HEAD(&made->parcels);
 	if (client_open_in(&made->client, host->segment, XSEG_VOLUME_ENDPOINT, DEPTH, BUFFER_BYTES,
-			   error) ||
+			   BUFFER_BYTES, error) ||
 	    port_driver_start(&made->driver, host->loop, made->client.port, error)) {
 		bridge_destroy(made);
 		return error_code(error);

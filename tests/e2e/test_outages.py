@@ -8,6 +8,7 @@ import struct
 import nbd
 
 from harness import FLOWCACHE, K, M, wait_for
+from test_lifecycle import run_peers
 
 
 def restart(fc, name):
@@ -100,3 +101,36 @@ def test_a_client_from_before_a_resize_discards_nothing_beyond_its_size(fc):
     early.trim(2 * M, 4 * M)
     early.zero(2 * M, 4 * M)
     assert late.pread(K, 7 * M) == b"x" * K
+
+
+def test_cached_restarts_beside_one_hung_store_after_another(fc, rig):
+    fc.up("--isolate")
+    healthy = fc.create("healthy", "1M")
+    for name in "abc":
+        store = rig.store(rig.image(name, M))
+        fc("volume", "attach", name, store.uri)
+        hung = fc.open(name)
+        hung.pread(K, 0)
+        store.stop()
+        hung.aio_pread(nbd.Buffer(4 * K), M // 2)
+        wait_for(lambda: fc.flow(name, "waiting"), "the read to wait")
+        restart(fc, "cached")
+        healthy.pwrite(name.encode() * K, 0, nbd.CMD_FLAG_FUA)
+    assert healthy.pread(1, 0) == b"c" and "cannot start" not in fc.log()
+
+
+def test_a_flush_goes_to_the_file_that_has_taken_an_image_s_place(running, rig):
+    path = rig.image("v", M)
+    running("volume", "attach", "v", path)
+    disk = running.open("v")
+    disk.pread(K, 0)
+    path.write_bytes(path.rename(rig.root / "old").read_bytes())
+    disk.pwrite(b"n" * K, 0, nbd.CMD_FLAG_FUA)
+    assert path.read_bytes()[:K] == b"n" * K
+
+
+def test_down_gives_up_on_a_cached_that_does_not_answer(fc):
+    run_peers(fc, "start", "--memory=16M")
+    fc.create("v", "1M").pwrite(b"v" * K, 0)
+    os.kill(fc.pid("cached"), signal.SIGSTOP)
+    assert "the cached peer does not answer" in fc.fails("down")

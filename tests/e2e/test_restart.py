@@ -148,3 +148,55 @@ def test_qemu_reconnects_with_nothing_lost(running, event):
     text = qemu.communicate()[0]
     qemu.stdout = None
     assert qemu.returncode == 0 and text.count("131072/131072") == 80 and "fail" not in text, text
+
+
+@pytest.mark.parametrize("part", ["owners", "buckets"])
+def test_only_down_goes_on_once_the_cache_has_been_unlinked(running, rig, part):
+    tenant = Tenant(running, rig, "v", M, *HOLD_DIRTY)
+    fill(tenant, M)
+    next(path for path in running.shm_present() if path.name.endswith(part)).unlink()
+    assert "flowcache down" in running.fails("restart")
+    running.kill("supervisor")
+    assert "flowcache down" in running.fails("up")
+    running.down()
+    tenant.check_image()
+
+
+def test_the_loss_of_a_dirty_cache_is_not_passed_over(running, rig):
+    fill(Tenant(running, rig, "v", M, *HOLD_DIRTY), M)
+    running.status()
+    for path in running.shm_present():
+        if path.name.endswith(("owners", "buckets")):
+            path.unlink()
+    running.kill("cached")
+    wait_for(lambda: "1M of unwritten data with it" in running.log(), "the report")
+    running("down", "--force")
+    running.up()
+
+
+@pytest.mark.parametrize("role", ["store", "nbd"])
+def test_a_peer_that_is_killed_during_a_restart_is_started_again(fc, rig, role):
+    fc.up("--isolate").expect_crashes = True
+    tenant = Tenant(fc, rig, "v", M, "write=only")
+    fill(tenant, M)
+    command, peer = another_release(rig)
+    once = f'[ "$1" = {role} ] && mkdir {rig.root}/once 2>/dev/null && kill -9 $$'
+    peer.write_text(f'#!/bin/sh\n{once}\nexec {PEER} "$@"\n')
+    run(command, "restart", env=fc.env)
+    tenant.handle = fc.open("v")
+    tenant.verify()
+    assert (rig.root / "once").exists()
+
+
+@placements
+def test_a_start_that_fails_leaves_even_scratch_data(fc, rig, placement):
+    tenant = Tenant(fc.up("--memory=32M", *placement), rig, "v", M, "write=only")
+    fill(tenant, M)
+    fc.socket.unlink()
+    fc.socket.mkdir()
+    assert "other than a socket" in fc.fails("restart")
+    wait_for(lambda: not fc.processes(), "the instance to stop")
+    assert "other than a socket" in fc.fails("up", *fc.options)
+    fc.socket.rmdir()
+    tenant.handle = fc.up().open("v")
+    tenant.verify()

@@ -5,7 +5,11 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "cached/pool_format.h"
 #include "peers/runtime/clock.h"
+
+/* For a `cached` that has only just started to make its pool. */
+#define POOL_PATIENCE (500 * MILLISECOND)
 
 #define HOLD_PATIENCE (5 * SECOND)
 
@@ -81,4 +85,40 @@ void heartbeat_start(struct heartbeat *heartbeat)
 {
 	heartbeat->timer.fire = beat;
 	beat(&heartbeat->timer);
+}
+
+static int check_pool_once(const struct instance *instance, struct error *error)
+{
+	const int fd = shm_open(instance->shm[INSTANCE_SHM_OWNERS], O_RDONLY, 0);
+	struct {
+		uint64_t magic;
+		uint32_t version;
+	} start = { 0 };
+	const bool whole = fd >= 0 && pread(fd, &start, sizeof(start), 0) == sizeof(start) &&
+			   start.magic == POOL_MAGIC && shm_exists(instance, INSTANCE_SHM_BUCKETS);
+
+	if (fd >= 0)
+		close(fd);
+	if (!whole)
+		return error_set(
+			error, -EBADMSG,
+			"the cache has been removed from /dev/shm, or damaged there, so only the "
+			"running peers can save its data; use 'flowcache down', and then 'up'");
+	if (start.version < POOL_VERSION_OLDEST || start.version > POOL_VERSION)
+		return error_set(
+			error, -EPROTO,
+			"the cache has version %u, which this release cannot adopt; use 'flowcache "
+			"down' of the release that is running, and then 'flowcache up'",
+			start.version);
+	return 0;
+}
+
+int pool_check_adoptable(const struct instance *instance, struct error *error)
+{
+	const uint64_t deadline = clock_now() + POOL_PATIENCE;
+	int status;
+
+	while ((status = check_pool_once(instance, error)) == -EBADMSG && clock_now() < deadline)
+		clock_sleep(POOL_PATIENCE / 50);
+	return status;
 }

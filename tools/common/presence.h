@@ -39,4 +39,10 @@ bool shm_exists(const struct instance *instance, enum instance_shm which);
 /* Whether there is a pool, and so maybe data that the store lacks. */
 bool pool_exists(const struct instance *instance);
 
+/*
+ * Before a `cached` that runs is killed on purpose: fails unless a successor of this release could
+ * find and adopt its pool. Otherwise that process is the only one that can still save the data.
+ */
+int pool_check_adoptable(const struct instance *instance, struct error *error);
+
 #endif

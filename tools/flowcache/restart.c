@@ -6,11 +6,11 @@
 #include <fcntl.h>
 #include <spawn.h>
 #include <stdlib.h>
-#include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "cached/pool_format.h"
+#include "peers/cached/saved_rules.h"
 #include "tools/flowcache/command.h"
 #include "tools/flowcache/supervisor/renewal.h"
 
@@ -31,24 +31,19 @@ static int check_running(const struct instance *instance, const struct roster *r
 			 instance->directory);
 }
 
-static int check_pool(const struct instance *instance, struct error *error)
+/* The supervisor must be able to open what this process makes for it. */
+static int check_owner(const struct instance *instance, struct error *error)
 {
-	const int fd = shm_open(instance->shm[INSTANCE_SHM_OWNERS], O_RDONLY, 0);
-	uint32_t version = POOL_VERSION;
+	const struct instance_path path = instance_path(instance, "run");
+	struct stat found;
 
-	if (fd < 0)
-		return 0;
-	const ssize_t got =
-		pread(fd, &version, sizeof(version), offsetof(struct pool_header, version));
-
-	close(fd);
-	if (got != sizeof(version) || (version >= POOL_VERSION_OLDEST && version <= POOL_VERSION))
-		return 0;
-	return error_set(
-		error, -EPROTO,
-		"the cache has version %u, which this release cannot adopt; use 'flowcache "
-		"down' of the release that is running, and then 'flowcache up'",
-		version);
+	if (stat(path.text, &found))
+		return error_errno(error, "cannot examine %s", path.text);
+	if (found.st_uid != geteuid())
+		return error_set(error, -EPERM,
+				 "the instance belongs to user %u; restart it as that user",
+				 found.st_uid);
+	return 0;
 }
 
 static int check_peer(const char *program, struct error *error)
@@ -79,7 +74,9 @@ static int check_release(const struct instance *instance, struct error *error)
 	settings_init(&launch.settings);
 	const bool failed = launch_recall(instance, &launch.settings, error) ||
 			    launch_find_program(&launch, error) ||
-			    check_peer(launch.program, error) || check_pool(instance, error);
+			    check_peer(launch.program, error) ||
+			    saved_rules_load(instance, launch.settings.rules, error) ||
+			    pool_check_adoptable(instance, error);
 
 	launch_destroy(&launch);
 	return failed ? error_wrap(error, "nothing was restarted") : 0;
@@ -90,13 +87,14 @@ static int restart(const struct instance *instance, const struct roster *roster,
 {
 	char self[PATH_MAX];
 
-	if (check_running(instance, roster, error) || check_release(instance, error))
+	if (check_running(instance, roster, error) || check_owner(instance, error) ||
+	    check_release(instance, error))
 		return error_code(error);
 	if (!realpath("/proc/self/exe", self))
 		return error_errno(error, "cannot find this program through /proc/self/exe");
 	if (!renewal_request(instance, roster, self, error))
 		return 0;
-	return error_wrap(error, "the restart failed, and no data was lost");
+	return error_wrap(error, "the restart failed, and left the cache as it was");
 }
 
 int run_restart(struct invocation *invocation, struct error *error)

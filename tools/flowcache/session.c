@@ -1,6 +1,7 @@
 #include "tools/flowcache/session.h"
 
 #include "peers/runtime/clock.h"
+#include "tools/flowcache/stuck.h"
 
 /* How long a peer may be missing, by who could bring it back. */
 #define PATIENCE_SUPERVISED (20 * SECOND)
@@ -40,7 +41,10 @@ static bool give_up(struct client *client)
 {
 	struct session *const session = container_of(client, struct session, client);
 	const unsigned present = presence_roles(session->segment);
-	const unsigned missing = session->needed & ~present;
+	/* It is `cached` that times out every other wait. */
+	const unsigned silent =
+		peer_is_silent(session->segment, ROLE_CACHED) ? ROLE_BIT(ROLE_CACHED) : 0;
+	const unsigned missing = session->needed & (~present | silent);
 	const uint64_t now = clock_now();
 	uint64_t patience = present ? PATIENCE_SCRIPTED : PATIENCE_ALL_DEAD;
 
@@ -83,8 +87,11 @@ static int conclude(const struct session *session, int status, struct error *err
 		return status;
 	if (!presence_roles(session->segment))
 		return not_running(&session->instance, error);
-	return error_set(error, -ESRCH, "the %s peer is not running; see %s",
+	return error_set(error, -ESRCH, "the %s peer %s; see %s",
 			 role_name((enum role)lowest_bit(session->missing)),
+			 presence_roles(session->segment) & session->missing & -session->missing
+				 ? "does not answer"
+				 : "is not running",
 			 instance_path(&session->instance, INSTANCE_LOG).text);
 }
 

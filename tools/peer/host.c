@@ -3,7 +3,7 @@
  * the loop. A signal stops the peers one after another, last first.
  *
  * If a peer fails to start, those before it are stopped as if by a signal, so that `cached` leaves
- * no pool behind; but in an instance that has served, the cache and its clients wait for the next
+ * no pool behind; but one that was there before is left as it is, for the next
  * try. If one fails to stop, the others are stopped all the same. The first failure is
  * the one reported.
  */
@@ -193,9 +193,11 @@ int host_run(const struct host_plan *plan, struct error *error)
 			     .stop_next.run = stop_next,
 			     .error = error };
 
+	const bool adopting = pool_exists(plan->instance);
+
 	host.status = start(&host, error);
 	readiness_report(plan->readiness, host.status ? error : NULL);
-	if (host.started && !(host.status && plan->supervised && board_of(host.segment)->serving)) {
+	if (host.started && !(host.status && adopting && (host.started & ROLE_BIT(ROLE_CACHED)))) {
 		if (host.status)
 			begin_stopping(&host);
 		else

@@ -116,6 +116,11 @@ void child_restart(struct child *child)
 		       child->brief_lives > 1 ? child->started_at + backoff : 0);
 }
 
+bool child_deserves_retry(const struct child *child)
+{
+	return child->failure.code == -ECHILD && child->starts < CRASH_LOOP;
+}
+
 uint64_t child_looping_until(const struct child *child)
 {
 	if (child->short_lives < CRASH_LOOP)

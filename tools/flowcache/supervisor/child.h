@@ -44,6 +44,8 @@ struct child {
 void child_start(struct child *child);
 /* For a dead child: at once the first time, and later while it keeps dying. */
 void child_restart(struct child *child);
+/* For one that died before it was ever ready: it gave no reason, and has not done so often. */
+bool child_deserves_retry(const struct child *child);
 /* Until when it counts as being in a crash loop, unless it dies again; 0 if it is not. */
 uint64_t child_looping_until(const struct child *child);
 /* For a ready child. It is killed if it takes longer than `timeout`, which may be NEVER. */

@@ -3,9 +3,10 @@
  * each process once the one before it is ready. SERVING: restart whatever dies. STOPPING: stop one
  * process at a time; those whose turn has not come are still restarted, since the others need them.
  *
- * If a process fails before it has ever been ready, or a signal comes, STARTING leads straight to
- * STOPPING. If `cached` is dead at its turn and has left a pool, it is started again to write that
- * back. If it cannot, the pool stays for the next start, and the supervisor fails.
+ * If a process fails to start, or keeps dying before it is ready, or a signal comes, STARTING leads
+ * straight to STOPPING, and a pool that was there before stays. If `cached` is dead at its turn and
+ * has left a pool, it is started again to write that back. If it cannot, the pool stays for the
+ * next start, and the supervisor fails.
  *
  * For `restart` the process becomes another program (renewal.h), which starts from the top.
  *
@@ -45,7 +46,7 @@ struct supervisor {
 	struct signal_watch signals;
 	struct heartbeat heartbeat;
 	int hold;
-	bool keep_segment;
+	bool keep_segment, keep_pool; /* each was there before, and this start has yet to succeed */
 
 	struct child children[ROLE_COUNT]; /* in the order of starting */
 	unsigned child_count;
@@ -90,7 +91,10 @@ static void advance_starting(struct supervisor *supervisor)
 
 		if (child->state == CHILD_UNSTARTED)
 			child_start(child);
-		if (child->state == CHILD_DEAD && !child->has_served) {
+		if (child->state == CHILD_DEAD && !child->has_served &&
+		    child_deserves_retry(child)) {
+			child_restart(child);
+		} else if (child->state == CHILD_DEAD && !child->has_served) {
 			fail(supervisor, &child->failure);
 			begin_stopping(supervisor);
 		}
@@ -98,7 +102,7 @@ static void advance_starting(struct supervisor *supervisor)
 			return;
 	}
 	supervisor->phase = PHASE_SERVING;
-	supervisor->keep_segment = false;
+	supervisor->keep_segment = supervisor->keep_pool = false;
 	atomic_store(&board_of(supervisor->segment)->serving, true);
 	log_info("serving %s (pid %d)", supervisor->family.instance->directory, getpid());
 	readiness_report(supervisor->readiness, NULL);
@@ -119,6 +123,10 @@ static bool stop_cached(struct supervisor *supervisor, struct child *child)
 	const struct instance *const instance = supervisor->family.instance;
 	struct error failure;
 
+	if (supervisor->keep_pool) {
+		child_abandon(child);
+		return !child->pid;
+	}
 	if (child->state == CHILD_READY)
 		child_stop(child, NEVER);
 	if (child->pid)
@@ -213,6 +221,11 @@ static void signal_caught(struct signal_watch *signals, int number)
 		return;
 	}
 	if (number == RENEWAL_SIGNAL) {
+		/* One that has yet to claim its role would be missed, and then be in the way. */
+		for (unsigned i = 0; i < supervisor->child_count; i++)
+			if (supervisor->phase == PHASE_SERVING &&
+			    supervisor->children[i].state == CHILD_STARTING)
+				child_abandon(&supervisor->children[i]);
 		renewal_perform(supervisor->family.instance, supervisor->family.launch,
 				supervisor->readiness,
 				supervisor->phase == PHASE_SERVING
@@ -242,6 +255,10 @@ static int end_orphans(const struct supervisor *supervisor, struct error *error)
 					 "script; stop it first with 'flowcache down'",
 					 role_name(role), holder.pid);
 	}
+	if (roster_holder(&supervisor->roster, ROLE_CACHED).present &&
+	    pool_check_adoptable(supervisor->family.instance, error) &&
+	    roster_holder(&supervisor->roster, ROLE_CACHED).present)
+		return error_code(error);
 	for (enum role role = ROLE_COUNT - 1; role >= ROLE_STORE; role--) {
 		if (role == ROLE_STORE &&
 		    !roster_end(&supervisor->roster, role, SIGTERM, HANDOVER_TIMEOUT, error))
@@ -267,6 +284,7 @@ static int take_over(struct supervisor *supervisor, struct launch *launch, struc
 		return error_code(error);
 	/* Clients may be waiting in it, so a start that fails leaves it for one that works. */
 	supervisor->keep_segment = shm_exists(instance, INSTANCE_SHM_RINGS);
+	supervisor->keep_pool = pool_exists(instance);
 	if (instance_join(instance, launch->settings.workers, settings_default_workers(),
 			  &supervisor->segment, error))
 		return error_code(error);
