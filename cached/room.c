@@ -2,6 +2,7 @@
 
 #include "cached/expiry.h"
 #include "cached/reserves.h"
+#include "cached/writeback.h"
 
 enum {
 	/* Evictions or moves at a stretch, so that a lowered limit does not stall the shard. */
@@ -106,8 +107,13 @@ static void move_charge(struct flow_object *flow_object, uint32_t page)
 	struct tag tag = pool_tag(flow_object->object->shard->pool, page);
 
 	tag.owner = flow_object->record;
+	/* The write that takes it over may yet stop, to fetch the rest of a sector. */
+	if (tag.state == BUCKET_SCRATCH && !flow_part_is_scratch(flow_object->part))
+		tag.state = BUCKET_DIRTY;
 	flow_object_note_size(flow_object);
 	bucket_set_state(flow_object->object, page, tag);
+	if (tag.state >= BUCKET_DIRTY)
+		writeback_note(flow_object);
 	expiry_note_data(flow_object);
 }
 

@@ -7,7 +7,7 @@ void board_text_set(struct board_text *to, const char *text)
 	const size_t length = strnlen(text, sizeof(to->bytes) - 1);
 
 	for (size_t i = 0; i <= length; i++)
-		atomic_store_explicit(&to->bytes[i], i < length ? text[i] : '\0',
+		atomic_store_explicit(&to->bytes[i], (char)(i < length ? text[i] : 0),
 				      memory_order_relaxed);
 }
 

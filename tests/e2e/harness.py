@@ -333,6 +333,11 @@ class Instance:
         path = self.directory / "flowcache.log"
         return path.read_text(errors="replace") if path.exists() else ""
 
+    def unexpected_deaths(self):
+        """The log's lines about them."""
+        lines = ((line, DEATH.search(line)) for line in self.log().splitlines() if " died " in line)
+        return [line for line, found in lines if found and int(found[1]) not in self.killed]
+
     def close(self, gently):
         """Leaves nothing behind, and returns what was wrong."""
         problems, stopped = [], False
@@ -351,8 +356,8 @@ class Instance:
             problems.append("the log has a sanitizer's report or a failed assertion")
         for report in self.races.parent.glob(f"{glob.escape(self.races.name)}.*"):
             problems.append(report.read_text(errors="replace"))
-        if {int(pid) for pid in DEATH.findall(log)} - self.killed and not self.expect_crashes:
-            problems.append("a peer died that the test did not kill")
+        if not self.expect_crashes:
+            problems += [f"the test did not kill: {line}" for line in self.unexpected_deaths()]
         return problems
 
     def _stop(self):

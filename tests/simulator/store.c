@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "tests/simulator/world.h"
+#include "xseg/blocks.h"
 
 /* Emptied, and kept for the next name or world: clearing new ones would take most of a run. */
 static CDS_LIST_HEAD(spares);
@@ -225,9 +226,12 @@ static int replace(struct world *world, struct stored *object, const struct pend
 		return -ENOENT;
 	rebind(object, true);
 	assign(&object->current, &source->current);
+	/* In one step. A staging object may still lose its data, as the engine does not count on
+	 * that. */
+	if (!strstr(pending->request.name, XSEG_STAGING_SUFFIX))
+		assign(&object->start, &source->current);
 	if (pending->request.op == XSEG_RENAME) {
 		require(source != object && !source->unsynced);
-		assign(&object->start, &source->current);
 		rebind(source, false);
 	}
 	return 0;

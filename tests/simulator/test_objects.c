@@ -189,5 +189,10 @@ END_TEST
 
 UNIT_CASE(objects)
 {
+	/* A failed append is repeated; a dirty bucket's charge moves to a write that then waits. */
+	static const int rare[] = { 80, 352, 4058, 6952 };
+
 	chaos_add_seeds(tests, seed, DEFAULT_SEEDS);
+	for (size_t i = 0; i < ARRAY_SIZE(rare) && !getenv("FLOWCACHE_SEEDS"); i++)
+		tcase_add_loop_test(tests, seed, rare[i], rare[i] + 1);
 }

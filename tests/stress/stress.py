@@ -275,10 +275,15 @@ class Stress:
         for volume in self.volumes + self.snapshots + [self.golden]:
             volume.verify(self.images.get(volume.name))
         self.fc("check")
+        self.account_for_deaths()
+
+    def account_for_deaths(self):
+        """A peer may end only by a kill of ours, or by a failed allocation."""
         log = self.fc.log()
         aborted = set(re.findall(r"\(pid (\d+)\) died of signal 6", log))
         if len(aborted) <= log.count("out of memory"):
             self.fc.killed.update(map(int, aborted))
+        assert not (deaths := self.fc.unexpected_deaths()), deaths
 
     def close(self):
         for volume in self.volumes:
@@ -309,6 +314,7 @@ def main():
         stress.set_up()
         while stress.kills < options.kills:
             stress.round()
+            stress.account_for_deaths()
         stress.finish()
         stress.report()
         passed = True
