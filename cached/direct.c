@@ -100,6 +100,18 @@ static bool has_elder(const struct request *request, uint32_t first, uint32_t en
 	return false;
 }
 
+/*
+ * Write-back stops at the object's end. If this write reached the store and then came to nothing,
+ * that would leave the last sector half old and half new.
+ */
+static void cover_last_sector(struct object *object, uint64_t offset, uint64_t end)
+{
+	const uint64_t sector_end = round_up(object->size, SECTOR_BYTES);
+
+	if (offset < sector_end && end > object->size)
+		object_reset_size(object, min_u64(end, sector_end));
+}
+
 static void synced(struct sync_wait *wait, int status, uint64_t incarnation);
 
 void direct_start(struct request *request, uint64_t offset, uint32_t length)
@@ -144,6 +156,8 @@ void direct_start(struct request *request, uint64_t offset, uint32_t length)
 	/* An empty object has to stand in front of the base. */
 	if (object_leans(object))
 		direct->flags |= XSEG_NO_HOLE;
+	if (over_dirty && asked->op == XSEG_WRITE)
+		cover_last_sector(object, offset, offset + length);
 	drop_clean(direct, object);
 	request->direct = direct;
 	request_wait(request, WAIT_DIRECT, NULL);

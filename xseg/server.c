@@ -255,10 +255,10 @@ static void publish_to(const struct xseg_server *server, struct guest *guest)
 /* A client, in whatever process, has one server's reply before it gives the buffer to another. */
 static void note_buffer(const struct guest *guest, const struct xseg_job *job, bool taken)
 {
-	const uint64_t start = job->request.buffer, end = start + job->request.length;
-
 	if (!THREADS_SANITIZED || !job->data)
 		return;
+	const uint64_t start = job->request.buffer, end = start + job->request.length;
+
 	for (uint64_t at = round_down(start, BUFFER_PAGE); at < end; at += BUFFER_PAGE) {
 		if (taken)
 			unseen_acquire(guest->buffers + at);

@@ -20,8 +20,15 @@
 #define unseen_acquire(address) __tsan_acquire((void *)(address))
 #else
 #define THREADS_SANITIZED 0
-#define unseen_release(address) ((void)(address))
-#define unseen_acquire(address) ((void)(address))
+static inline void unseen_release(const volatile void *address)
+{
+	(void)address;
+}
+
+static inline void unseen_acquire(const volatile void *address)
+{
+	(void)address;
+}
 #endif
 
 #endif

@@ -189,8 +189,11 @@ END_TEST
 
 UNIT_CASE(objects)
 {
-	/* A failed append is repeated; a dirty bucket's charge moves to a write that then waits. */
-	static const int rare[] = { 80, 352, 4058, 6952 };
+	/*
+	 * A failed append is repeated; a dirty bucket's charge moves to a write that then waits; a
+	 * direct write over a dirty last sector is cut short.
+	 */
+	static const int rare[] = { 80, 352, 4058, 6952, 9579 };
 
 	chaos_add_seeds(tests, seed, DEFAULT_SEEDS);
 	for (size_t i = 0; i < ARRAY_SIZE(rare) && !getenv("FLOWCACHE_SEEDS"); i++)
