@@ -107,13 +107,16 @@ int roster_claim(const struct roster *roster, enum role role, bool supervised, s
 {
 	const struct flock lock =
 		lock_of(role, supervised ? LENGTH_SUPERVISED : LENGTH_UNSUPERVISED);
+	const uint64_t deadline = clock_deadline(ROSTER_STRAGGLER_TIMEOUT);
 
 	while (fcntl(roster->fd, F_SETLK, &lock)) {
 		if (errno != EAGAIN && errno != EACCES)
 			return error_errno(error, "cannot take a lock in the instance's directory");
 		const struct holder holder = roster_holder(roster, role);
 
-		if (holder.present)
+		if (holder.present && holder.supervised && supervised && clock_now() < deadline)
+			clock_sleep(LOOK_AGAIN);
+		else if (holder.present)
 			return error_set(error, -EBUSY, "the %s%s is already running (pid %d)",
 					 role_name(role), role == ROLE_SUPERVISOR ? "" : " peer",
 					 holder.pid);

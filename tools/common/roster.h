@@ -45,6 +45,9 @@ int roster_end(const struct roster *roster, enum role role, int signal, uint64_t
 
 bool roster_has_ended(pid_t pid);
 
+/* For a peer whose supervisor died while starting it, to find that out and leave. */
+#define ROSTER_STRAGGLER_TIMEOUT (2 * SECOND)
+
 /* For SIGKILL, which a process that is stuck in the kernel can outlast. */
 #define ROSTER_KILL_TIMEOUT (30 * SECOND)
 

@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <sys/mman.h>
 
+#include "peers/runtime/clock.h"
 #include "tools/common/roster.h"
 #include "tools/flowcache/command.h"
 #include "xseg/annex.h"
@@ -120,6 +121,27 @@ static int settle_pool(const struct invocation *invocation, const struct instanc
 			 "maybe with dirty data; 'flowcache up' recovers it");
 }
 
+/* A peer that the supervisor had only just started may claim its role after both were looked for.
+ */
+static int claim_vacant(const struct roster *roster, struct error *error)
+{
+	const uint64_t deadline = clock_deadline(ROSTER_STRAGGLER_TIMEOUT);
+
+	while (!roster_claim_vacant(roster)) {
+		for (enum role role = 0; role < ROLE_COUNT; role++) {
+			const struct holder holder = roster_holder(roster, role);
+
+			if (holder.present && !holder.supervised)
+				return error_set(error, -EBUSY,
+						 "the instance has been started again meanwhile");
+		}
+		if (clock_now() > deadline)
+			return error_set(error, -EBUSY, "a peer is still running");
+		clock_sleep(5 * MILLISECOND);
+	}
+	return 0;
+}
+
 static int take_down(struct invocation *invocation, const struct instance *instance,
 		     const struct roster *roster, struct error *error)
 {
@@ -131,8 +153,8 @@ static int take_down(struct invocation *invocation, const struct instance *insta
 	if (running && end_processes(roster, force ? SIGKILL : SIGTERM,
 				     force ? ROSTER_KILL_TIMEOUT : NEVER, error))
 		return error_code(error);
-	if (!roster_claim_vacant(roster))
-		return error_set(error, -EBUSY, "the instance has been started again meanwhile");
+	if (claim_vacant(roster, error))
+		return error_code(error);
 	const bool pool_left = pool_exists(instance);
 
 	if (!running && !pool_left)
