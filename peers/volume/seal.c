@@ -2,7 +2,8 @@
  *   view     of the new layer. First, since a volume cannot be opened without one.
  *   record   the volume has a new layer, and the old one is being sealed. Durable first, so that
  *            nothing is ever written to a layer that a crash could leave unnamed.
- *   lease    in one store, changes start going to the new layer. Nobody waits.
+ *   lease    in one store, changes start going to the new layer. Only a change that this could cut
+ *            in two may be held back, and not for long (XSEG_CLOSING_MOST).
  *   flush    the whole flow, and the changes to the old layer that were under way
  *   manifest of what the store has of the old layer, over what the volume inherited. It takes the
  *            place of the layer's inventory.
